@@ -1,0 +1,1 @@
+"""From a closure to losses, gradients, Hessian products and their variances."""

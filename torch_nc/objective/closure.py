@@ -1,0 +1,108 @@
+"""Runs the user's closure once, and keeps count."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from torch_nc.objective.interceptor import Interceptor
+from torch_nc.objective.kernels import Autocast, kernels
+from torch_nc.objective.layout import Layout
+from torch_nc.objective.modules import Buffers, ModuleWatch
+from torch_nc.objective.tape import Habits, Order, Tape
+from torch_nc.objective.team import Team
+from torch_nc.objective.trainers import check_trainer
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counts:
+    """This process's work so far, by call and by sample.
+
+    A call is a run of the closure, a backward pass, or a Hessian product on one chunk.
+    Samples are counted where they are known: from indices, a sampler, or per-sample losses.
+    """
+
+    loss_calls: int = 0
+    gradient_calls: int = 0
+    product_calls: int = 0
+    loss_samples: int = 0
+    gradient_samples: int = 0
+    product_samples: int = 0
+
+
+def _takes_indices(function: object) -> bool:
+    if not callable(function):
+        raise TypeError(
+            "step needs a closure that computes the loss, as in "
+            f"optimizer.step(lambda: loss_fn(model(x), y)); got {type(function).__name__}. "
+            "GradScaler passes none: in place of fp16, use bf16 autocast, which needs no scaler."
+        )
+    required = [
+        p
+        for p in inspect.signature(function).parameters.values()
+        if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    ]
+    if len(required) > 1 or any(p.kind is p.KEYWORD_ONLY for p in required):
+        raise TypeError(
+            "The closure must take no argument, or one positional tensor of sample indices; "
+            f"it requires {', '.join(p.name for p in required)}."
+        )
+    return bool(required)
+
+
+class Closure:
+    """The closure for the length of one step."""
+
+    def __init__(
+        self,
+        function: Callable[..., object] | None,
+        layout: Layout,
+        team: Team,
+        habits: Habits,
+        counts: Counts,
+    ) -> None:
+        self.takes_indices = _takes_indices(function)
+        assert function is not None
+        check_trainer(function)
+        self.layout, self.team, self.habits, self.counts = layout, team, habits, counts
+        self.buffers = Buffers()
+        self.eps = layout.eps  # of the loss
+        self.per_sample = False
+        self._function, self._autocast = function, Autocast(layout.device)
+        self._modules: set[nn.Module] = set()
+
+    def kernels(self, twice: bool) -> AbstractContextManager[None]:
+        return kernels(twice=twice, recurrent=self.habits.recurrent)
+
+    def run(self, indices: Tensor | None, order: Order, twice: bool, size: int | None) -> Tape:
+        """One call, on twice-differentiable kernels if `twice`. `size` is its batch, if known."""
+        code = hash(getattr(self._function, "__code__", type(self._function)))
+        audited = order == Order.CURVATURE or code != self.habits.audited
+        # The audit compares node numbers, which each thread counts for itself.
+        one_thread = torch.autograd.set_multithreading_enabled(False) if audited else nullcontext()
+        with one_thread, self.kernels(twice), torch.enable_grad():
+            self.buffers.rewind()
+            tape = Tape(self.layout, order, self.habits, audited)
+            watch = ModuleWatch(self.buffers, self.team, self._modules)
+            with watch.active(), self._autocast(), Interceptor(tape, self.buffers):
+                result = self._function() if indices is None else self._function(indices.clone())
+            self.buffers.end_call()
+            tape.finish(result, size)
+        assert tape.loss is not None
+        if tape.loss.is_floating_point():
+            self.eps = max(self.eps, torch.finfo(tape.loss.dtype).eps)
+        self.habits.audited, self.habits.recurrent = code, watch.recurrent
+        self.per_sample = tape.count is not None and size in (None, tape.count)
+        tape.count = tape.count if size is None else size
+        tape.weight = next((n for n in (tape.count, watch.inputs) if n is not None), 1)
+        self.tally("loss", tape.count)
+        if tape.differentiated:
+            self.tally("gradient", tape.count)
+        return tape
+
+    def tally(self, kind: str, samples: int | None) -> None:
+        added = {f"{kind}_calls": 1, f"{kind}_samples": samples or 0}
+        self.counts = replace(self.counts, **{k: getattr(self.counts, k) + added[k] for k in added})

@@ -1,0 +1,85 @@
+"""Lets an unchanged closure run: its `backward` calls go to a tape instead of into `.grad`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from torch_nc.objective.modules import Buffers
+from torch_nc.objective.tape import Tape
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Sequence) else [value]
+
+
+class Interceptor(TorchFunctionMode):
+    def __init__(self, tape: Tape, buffers: Buffers) -> None:
+        super().__init__()
+        self._tape, self._buffers = tape, buffers
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        handler = _HANDLERS.get(func)
+        if handler is None:
+            return func(*args, **kwargs) if kwargs else func(*args)
+        return handler(self, func, *args, **(kwargs or {}))
+
+    def _backward(self, func: Any, tensors: Any, **kwargs: Any) -> None:
+        inputs = kwargs.get("inputs")
+        if inputs and not any(map(self._tape.owns, _listed(inputs))):
+            func(tensors, **kwargs)
+            return
+        outputs = _listed(tensors)
+        given = kwargs.get("gradient", kwargs.get("grad_tensors"))
+        weights = (given is not None and _listed(given)) or [None] * len(outputs)
+        terms = []
+        for output, weight in zip(outputs, weights, strict=True):
+            if weight is None and output.numel() != 1:
+                raise ValueError("backward() needs a scalar loss; call it on losses.mean().")
+            terms.append(output if weight is None else (output * weight.detach()).sum())
+        retain = bool(kwargs.get("retain_graph") or kwargs.get("create_graph"))
+        self._tape.add(sum(terms[1:], terms[0]), retain=retain)
+
+    def _get_grad(self, func: Any, tensor: Tensor) -> Any:
+        if self._tape.owns(tensor):
+            self._tape.publish()
+        return func(tensor)
+
+    def _set_grad(self, func: Any, tensor: Tensor, value: Tensor | None) -> None:
+        if value is None and self._tape.owns(tensor):
+            self._tape.cleared(tensor)
+        func(tensor, value)
+
+    def _dense_embedding(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        return func(*args, **{**kwargs, "sparse": False})
+
+    def _normalise(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        for statistic in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
+            self._buffers.track(statistic)
+        return func(*args, **kwargs)
+
+    def _mean(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        result = func(*args, **kwargs)
+        if args and result.ndim == 0:
+            self._tape.averaged(args[0])
+        return result
+
+
+_GRAD: Any = Tensor.grad
+_HANDLERS: dict[Any, Callable[..., Any]] = {
+    Tensor.backward: Interceptor._backward,
+    torch.autograd.backward: Interceptor._backward,
+    _GRAD.__get__: Interceptor._get_grad,
+    _GRAD.__set__: Interceptor._set_grad,
+    functional.embedding: Interceptor._dense_embedding,
+    functional.embedding_bag: Interceptor._dense_embedding,
+    functional.batch_norm: Interceptor._normalise,
+    functional.instance_norm: Interceptor._normalise,
+    Tensor.mean: Interceptor._mean,
+    torch.mean: Interceptor._mean,
+}

@@ -1,0 +1,110 @@
+"""The trainable parameters as one flat real vector."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_nc import checks
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def check_group(group: dict[str, Any]) -> None:
+    """Refuse a parameter group that cannot be part of a flat problem."""
+    for key in ("lr", "weight_decay"):
+        value = group[key]
+        checks.non_negative(key, value.item() if isinstance(value, Tensor) else value)
+    checks.flag("maximize", group["maximize"])
+    for p in group["params"]:
+        if p.layout != torch.strided:
+            raise ValueError(
+                "Sparse parameters are not supported; make them dense with to_dense()."
+            )
+        sharded = type(p).__name__ in ("DTensor", "FlatParameter", "ShardedTensor")
+        if sharded or hasattr(p, "_fsdp_flattened"):
+            raise ValueError(
+                "FSDP and DTensor parameters are not supported; use DistributedDataParallel."
+            )
+
+
+class Layout:
+    """Built anew for each step, so that freezing, new groups and `model.to` are always seen."""
+
+    def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
+        for group in groups:
+            check_group(group)
+        every = [(p, group) for group in groups for p in group["params"]]
+        unique = {id(p): (k, p, g) for k, (p, g) in enumerate(every) if p.requires_grad}
+        active = [entry for entry in unique.values() if entry[1].numel()]
+        if not active:
+            raise ValueError("No parameter requires a gradient; call requires_grad_() on one.")
+        self.positions = tuple(k for k, _, _ in active)
+        self.params: list[Tensor] = [p for _, p, _ in active]
+        self.rates = [float(group["lr"]) for _, _, group in active]
+        self.decays = [float(group["weight_decay"]) for _, _, group in active]
+        if len({bool(group["maximize"]) for _, _, group in active}) > 1:
+            raise ValueError("All groups form one problem, so give them the same maximize.")
+        self.sign = -1.0 if active[0][2]["maximize"] else 1.0
+        if len(devices := {p.device for p in self.params}) > 1:
+            raise ValueError(
+                f"The parameters are on several devices ({', '.join(sorted(map(str, devices)))}); "
+                "move them to one."
+            )
+        self.device = devices.pop()
+        # Writes through `.data` leave retained graphs usable once the weights are put back.
+        self._data = [_real(p.data) for p in self.params]
+        self.shapes = [data.shape for data in self._data]
+        self.sizes = [data.numel() for data in self._data]
+        self.size = sum(self.sizes)
+        dtypes = {data.dtype for data in self._data}
+        self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+
+    def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """A new flat vector from one tensor per parameter; None stands for zeros."""
+        parts = [
+            data.new_zeros(data.numel()) if part is None else _real(part).reshape(-1)
+            for part, data in zip(tensors, self._data, strict=True)
+        ]
+        return torch.cat(parts).to(self.dtype)
+
+    def gather_rows(self, tensors: Sequence[Tensor | None], rows: int) -> Tensor:
+        """Like `gather`, for tensors with a leading dimension of `rows`."""
+        parts = [
+            data.new_zeros(rows, data.numel()) if part is None else _real(part).reshape(rows, -1)
+            for part, data in zip(tensors, self._data, strict=True)
+        ]
+        return torch.cat(parts, 1).to(self.dtype)
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        """Real views of `flat`, one per parameter."""
+        parts = flat.split_with_sizes(self.sizes)
+        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def like_params(self, flat: Tensor) -> list[Tensor]:
+        """`flat` in the parameters' own dtypes and strides; views where that is possible."""
+        result = []
+        for p, part in zip(self.params, self.split(flat), strict=True):
+            if p.dtype == flat.dtype and p.is_contiguous():
+                result.append(part)
+            else:
+                result.append(torch.empty_like(p.data))
+                _real(result[-1]).copy_(part)
+        return result
+
+    def spread(self, values: Sequence[float]) -> Tensor:
+        """A flat vector that repeats one value per parameter."""
+        flat = torch.empty(self.size, dtype=self.dtype, device=self.device)
+        for part, value in zip(flat.split_with_sizes(self.sizes), values, strict=True):
+            part.fill_(value)
+        return flat
+
+    def read(self) -> Tensor:
+        return self.gather(self._data)
+
+    def write(self, flat: Tensor) -> None:
+        torch._foreach_copy_(self._data, self.split(flat))

@@ -1,0 +1,220 @@
+"""The function being minimised: the closure's loss, with sign and weight decay, over all ranks."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_nc.objective import variance
+from torch_nc.objective.batch import Batch
+from torch_nc.objective.closure import Closure
+from torch_nc.objective.hessian import Hessian
+from torch_nc.objective.passes import Mean, Passes
+from torch_nc.objective.tape import Order
+from torch_nc.objective.variance import Spread
+from torch_nc.solvers.operators import norm, read
+
+
+@dataclass
+class Point:
+    """The objective and its gradient at `x` on `batch`. `mean` holds the closure's own."""
+
+    x: Tensor
+    batch: Batch
+    loss: Tensor
+    gradient: Tensor
+    mean: Mean
+    hessian: Hessian | None = None
+    spread: Spread | None = None
+
+    @cached_property
+    def numbers(self) -> list[float]:
+        """The loss and the norms of gradient and weights. Raises unless all are finite."""
+        return read(self.loss, norm(self.gradient), norm(self.x))
+
+    @property
+    def size(self) -> int | None:
+        return self.batch.size or self.mean.count
+
+    @property
+    def value(self) -> float:
+        return self.numbers[0]
+
+    @property
+    def grad_norm(self) -> float:
+        return self.numbers[1]
+
+    @property
+    def scale(self) -> float:
+        """A length that counts as large for these weights."""
+        return max(self.numbers[2], 1.0)
+
+
+class Objective:
+    """Lives for one step, which ends in `commit` or `rollback`."""
+
+    def __init__(self, closure: Closure) -> None:
+        self.closure, self.layout, self.passes = closure, closure.layout, Passes(closure)
+        self.start = self.passes.start
+        self._decay = self.layout.spread(self.layout.decays) if any(self.layout.decays) else None
+        self._grads = [p.grad for p in self.layout.params]
+        self._free: list[bool] | None = None
+        self._mask: Tensor | None = None
+
+    def restrict(self, vector: Tensor) -> Tensor:
+        """Zero the entries of parameters that stay put: unused ones, and those with lr 0."""
+        return vector if self._mask is None else vector * self._mask
+
+    def penalty(self, x: Tensor) -> Tensor | float:
+        return 0.0 if self._decay is None else (self._decay * x).dot(x) / 2
+
+    def finish(self, derivative: Tensor, vector: Tensor) -> Tensor:
+        """Turn the closure's gradient at `vector`, or product with it, into the objective's."""
+        if self.layout.sign < 0:
+            derivative = -derivative
+        if self._decay is not None:
+            derivative = derivative.addcmul(self._decay, vector)
+        return self.restrict(derivative)
+
+    def resolution(self, loss: float) -> float:
+        """Changes of the loss below this are rounding."""
+        return 8 * self.closure.eps * abs(loss)
+
+    def mean_loss(self, x: Tensor, batch: Batch) -> Mean:
+        return self._evaluate(x, batch, Order.LOSS)[0]
+
+    def mean_gradient(self, x: Tensor, batch: Batch) -> Mean:
+        return self._evaluate(x, batch, Order.GRADIENT)[0]
+
+    def loss_of(self, x: Tensor, mean: Mean) -> Tensor:
+        plain = self.layout.sign > 0 and self._decay is None
+        return mean.loss if plain else self.layout.sign * mean.loss + self.penalty(x)
+
+    def loss(self, x: Tensor, batch: Batch) -> Tensor:
+        return self.loss_of(x, self.mean_loss(x, batch))
+
+    def value(self, x: Tensor, batch: Batch) -> float:
+        """The loss on the host; infinite, so worse than any other, if it is not finite."""
+        value = self.loss(x, batch).item()
+        return value if math.isfinite(value) else math.inf
+
+    def point(self, x: Tensor, batch: Batch, mean: Mean) -> Point:
+        if self._free is None:
+            rates = self.layout.rates
+            self._free = [
+                u and (r > 0 or not any(rates)) for u, r in zip(mean.used, rates, strict=True)
+            ]
+            self._mask = None if all(self._free) else self.layout.spread(self._free)
+        assert mean.gradient is not None
+        return Point(x, batch, self.loss_of(x, mean), self.finish(mean.gradient, x), mean)
+
+    def gradient(
+        self, x: Tensor, batch: Batch, *, curvature: bool = False, spread: bool = False
+    ) -> Point:
+        """With `curvature`, the point's Hessian reuses the gradient's graph.
+
+        With `spread`, the point has a variance if the batch or the closure allows one.
+        """
+        share = batch.share if spread else None
+        retain = curvature and batch.fits and not self.closure.habits.needs_differences
+        self.passes.twice |= retain
+        order = Order.CURVATURE if retain else Order.SAMPLES if share else Order.GRADIENT
+        mean, groups = self._evaluate(x, batch, order)
+        point = self.point(x, batch, mean)
+        tapes, mean.tapes = mean.tapes, []
+        if curvature:
+            point.hessian = Hessian(self.passes, x, batch, self.finish, tapes if retain else None)
+        if share and share.total > 1:
+            point.spread = variance.between_halves(self.passes, tapes[0], share, point.gradient)
+        elif spread and len(groups) > 1 and mean.gradient is not None:
+            point.spread = variance.between_groups(
+                groups, self._sizes(batch), mean.gradient, point.gradient
+            )
+        return point
+
+    def hessian(self, x: Tensor, batch: Batch) -> Hessian:
+        return Hessian(self.passes, x, batch, self.finish)
+
+    def exact_spread(self, point: Point) -> Spread:
+        assert point.batch.size is not None and point.mean.gradient is not None
+        rows = variance.per_sample_rows(self.passes, point.x, point.batch)
+        centre = point.mean.gradient
+        return variance.exactly(self.passes, rows, point.batch.size, centre, point.gradient)
+
+    def product_spread(
+        self, hessian: Hessian, vector: Tensor, exact: bool
+    ) -> tuple[Tensor, Spread]:
+        """The product with `vector`, and the variance of the samples' own products."""
+        batch, x = hessian.batch, hessian.x
+        assert batch.indices is not None
+        if exact and not self.closure.habits.needs_differences:
+            blocks = variance.per_sample_rows(self.passes, x, batch, vector)
+            sums = torch.zeros_like(x), x.new_zeros(1)
+            for block in blocks:
+                sums[0].add_(block.sum(0))
+                sums[1].add_(block.square().sum())
+            count = len(batch.indices)
+            mean = self.passes.team.total(sums[0]) / count
+            total = (self.passes.team.total(sums[1])[0] - count * mean.dot(mean)) / (count - 1)
+            return self.finish(mean, vector), Spread(total.clamp_min(0), total.new_zeros(()))
+        halves = replace(batch, groups=2)
+        sizes = self._sizes(halves)
+        products = [
+            self.hessian(x, Batch(half, chunk_size=batch.chunk_size))(vector)
+            for half in self.passes.groups(halves)
+        ]
+        mean = products[0].lerp(products[1], sizes[1] / sum(sizes))
+        return mean, variance.between_groups(products, sizes, mean, vector)
+
+    def commit(self, x: Tensor, point: Point, valid: Tensor | None = None) -> None:
+        """Move to `x`, advance the buffers, and leave the point's gradient in `.grad`."""
+        self.passes.place(x)
+        self.closure.buffers.advance(valid)
+        assert point.mean.gradient is not None
+        grads = self.layout.like_params(point.mean.gradient)
+        for p, grad, used in zip(self.layout.params, grads, point.mean.used, strict=True):
+            p.grad = grad if used else None
+        if x is not self.start:
+            torch.autograd.graph.increment_version(self.layout.params)
+        torch.clear_autocast_cache()
+
+    def rollback(self) -> None:
+        self.layout.write(self.start)
+        self.closure.buffers.rewind()
+        for p, grad in zip(self.layout.params, self._grads, strict=True):
+            p.grad = grad
+        torch.clear_autocast_cache()
+
+    def _sizes(self, batch: Batch) -> list[int]:
+        return [1 if group is None else len(group) for group in self.passes.groups(batch)]
+
+    def _evaluate(self, x: Tensor, batch: Batch, order: Order) -> tuple[Mean, list[Tensor]]:
+        """The mean over the batch, and the gradients of its groups."""
+        with batch.replayed(self.layout.device):
+            means = [
+                self.passes.shared(self.passes.mean(x, batch, group, order))
+                for group in self.passes.groups(batch)
+            ]
+        if len(means) == 1:
+            return means[0], []
+        sizes = self._sizes(batch)
+        weights = [size / sum(sizes) for size in sizes]
+
+        def average(parts: list[Tensor]) -> Tensor:
+            total = parts[0] * weights[0]
+            for part, weight in zip(parts[1:], weights[1:], strict=True):
+                total.add_(part, alpha=weight)
+            return total
+
+        gradients = [mean.gradient for mean in means if mean.gradient is not None]
+        merged = Mean(
+            average([mean.loss for mean in means]),
+            average([mean.returned for mean in means]),
+            average(gradients) if gradients else None,
+            [any(flags) for flags in zip(*(mean.used for mean in means), strict=True)],
+            sum(mean.weight for mean in means),
+            [tape for mean in means for tape in mean.tapes],
+        )
+        return merged, gradients

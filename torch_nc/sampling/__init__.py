@@ -1,0 +1,1 @@
+"""Draws batches, and sizes them from variance estimates."""

@@ -1,0 +1,65 @@
+"""The accuracies that Bellavia and Gurioli's Algorithms 2.1 and 4.1 ask of a Bernstein sampler."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torch_nc.objective.objective import Point
+from torch_nc.sampling.bernstein import BernsteinSampler
+from torch_nc.sampling.feed import Feed
+from torch_nc.sampling.sampler import GRADIENT, HESSIAN
+from torch_nc.solvers.operators import length
+
+MAX_REFINEMENTS = 60
+
+
+def _sampler(feed: Feed) -> BernsteinSampler:
+    assert isinstance(feed.sampler, BernsteinSampler)
+    feed.sampler.directed = True
+    return feed.sampler
+
+
+@dataclass(frozen=True)
+class DynamicAccuracy:
+    loose: bool = True  # the paper's flag: whether the Hessian may have the constant accuracy c
+    first_ratio: float | None = None  # |g| / sigma at the start, which fixes kappa
+    tight: float = math.inf  # alpha (1 - beta) |g|
+
+    def evaluate(
+        self, feed: Feed, weight: float | None, share: float
+    ) -> tuple["DynamicAccuracy", Point]:
+        """Steps 1 and 2: refine the gradient until it is accurate, and size the Hessian batch."""
+        sampler, x = _sampler(feed), feed.objective.start
+        feed.objective.passes.place(x)
+        sampler.refresh_bounds()
+        part = 1.0  # tau / tau_0
+        for _ in range(MAX_REFINEMENTS):
+            sampler.require(GRADIENT, part * sampler.first_accuracy(GRADIENT, len(x)), len(x))
+            point = feed.point(x, curvature=False)
+            if noise := feed.noise(point):
+                sampler.review_gradient(noise, len(x))
+            if not (weight and self.first_ratio and point.batch.partial):
+                break
+            if math.sqrt(part) <= point.grad_norm / weight / self.first_ratio:
+                break
+            part /= 2
+        tight = share * point.grad_norm
+        constant = sampler.first_accuracy(HESSIAN, len(x))
+        sampler.require(HESSIAN, constant if self.loose else tight, len(x))
+        return replace(self, tight=tight), point
+
+    def check(
+        self, feed: Feed, point: Point, step: Tensor, weight: float
+    ) -> tuple["DynamicAccuracy", bool]:
+        """Step 4: whether a short step must be done again with a more accurate Hessian."""
+        sampler = _sampler(feed)
+        feed.review_hessian(step)
+        constant = sampler.first_accuracy(HESSIAN, len(step))
+        redo = self.loose and length(step) < 1 and constant > self.tight
+        first_ratio = self.first_ratio or point.grad_norm / weight
+        return replace(self, loose=self.loose and not redo, first_ratio=first_ratio), redo
+
+    def after(self, step: Tensor) -> "DynamicAccuracy":
+        """Step 5, for an accepted step."""
+        return replace(self, loose=length(step) >= 1)
