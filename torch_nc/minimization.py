@@ -1,0 +1,76 @@
+"""A loop that steps until the optimizer is done."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from torch_nc import checks
+from torch_nc.optimizers.base import CurvatureOptimizer
+from torch_nc.records import Status, StepInfo
+
+NON_FINITE_PATIENCE = 10
+
+
+class StopReason(Enum):
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    NON_FINITE = "non_finite"
+    MAX_STEPS = "max_steps"
+    MAX_SECONDS = "max_seconds"
+
+
+@dataclass(frozen=True, kw_only=True)
+class MinimizeResult:
+    reason: StopReason
+    history: tuple[StepInfo, ...]
+
+
+def minimize(
+    optimizer: CurvatureOptimizer[Any, Any],
+    closure: Callable[..., Any],
+    *,
+    max_steps: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool = True,
+) -> MinimizeResult:
+    """Step until converged, stalled, out of budget, or non-finite ten times in a row.
+
+    With neither budget given, `max_steps` is 1,000. `progress` shows a bar.
+    """
+    if not isinstance(optimizer, CurvatureOptimizer):
+        raise TypeError(f"minimize needs an optimizer of torch_nc; got {type(optimizer).__name__}.")
+    checks.optional(checks.natural, "max_steps", max_steps)
+    checks.optional(checks.non_negative, "max_seconds", max_seconds)
+    max_steps = 1000 if max_steps is None and max_seconds is None else max_steps
+    history: list[StepInfo] = []
+    reason, failures, start = StopReason.MAX_STEPS, 0, time.perf_counter()
+    with tqdm(total=max_steps, disable=not progress, unit="step") as bar:
+        while len(history) != max_steps:
+            if max_seconds is not None and _overdue(optimizer, start + max_seconds):
+                reason = StopReason.MAX_SECONDS
+                break
+            optimizer.step(closure)
+            info = optimizer.last_step
+            assert info is not None
+            history.append(info)
+            bar.set_postfix_str(f"loss={info.loss_before:.4g}", refresh=False)
+            bar.update()
+            failures = failures + 1 if info.status is Status.NON_FINITE else 0
+            if info.status in (Status.CONVERGED, Status.STALLED) or failures == NON_FINITE_PATIENCE:
+                reason = StopReason(info.status.value)
+                break
+    return MinimizeResult(reason=reason, history=tuple(history))
+
+
+def _overdue(optimizer: CurvatureOptimizer[Any, Any], deadline: float) -> bool:
+    """Every rank goes by rank 0's clock, or one would wait for a step that never comes."""
+    late = time.perf_counter() >= deadline
+    if optimizer._team.size == 1:
+        return late
+    device = next(p for group in optimizer.param_groups for p in group["params"]).device
+    return bool(optimizer._team.from_leader(torch.tensor(int(late), device=device)))

@@ -1,0 +1,1 @@
+"""One thin file per method, over a base class that owns the transaction."""

@@ -1,0 +1,108 @@
+"""What a method is given for one step, and what it gives back."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_nc.objective.closure import Counts
+from torch_nc.objective.objective import Objective, Point
+from torch_nc.objective.tape import Habits
+from torch_nc.records import Status, StepKind
+from torch_nc.sampling.feed import Feed
+from torch_nc.sampling.sampler import seeded
+from torch_nc.solvers.operators import length
+from torch_nc.steps.stationary import Watch
+from torch_nc.steps.trial import Trial
+
+S = TypeVar("S")
+
+# On a mini-batch, a step may be this fraction of the weights' norm. Longer ones fit the batch.
+NOISY_REACH = 0.1
+
+
+@dataclass
+class Progress:
+    """The state that every method has."""
+
+    seed: int
+    habits: Habits
+    counts: Counts = field(default_factory=Counts)
+    watch: Watch = field(default_factory=Watch)
+    steps: int = 0
+    positions: tuple[int, ...] = ()  # of the parameters that the method's state refers to
+    size: int = 0
+    expected_loss: float | None = None  # at the current weights, on the last step's batch
+    calm: int = 0  # steps in a row that found that loss again
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`trial` is where the weights go; there is none unless the step was accepted."""
+
+    status: Status
+    kind: StepKind = StepKind.NONE
+    trial: Trial | None = None
+    direction: Tensor | None = None  # along which to test the Hessian batch
+
+    @classmethod
+    def of(cls, trial: Trial | None, kind: StepKind, direction: Tensor | None = None) -> "Outcome":
+        """Accepted if a search found a trial; otherwise stalled, until the point is examined."""
+        return cls(Status.ACCEPTED if trial else Status.STALLED, kind, trial, direction)
+
+
+class Iteration(Generic[S]):
+    """`state` and `progress` are shallow copies: assign to their fields, never into their tensors."""
+
+    def __init__(self, feed: Feed, state: S, progress: Progress) -> None:
+        self.feed, self.state, self.progress = feed, state, progress
+        self.objective: Objective = feed.objective
+        self.point: Point | None = None
+        self.noisy = False  # whether the next step is likely to see another objective
+        self.near_stationary = False
+        self._generator: torch.Generator | None = None
+        self._overwritten: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def expected(self, loss: float) -> bool:
+        """Whether the last step ended at this loss, so that the objective is unchanged."""
+        last = self.progress.expected_loss
+        return last is not None and abs(loss - last) <= self.objective.resolution(last)
+
+    def begin(self, point: Point) -> None:
+        """Note the starting point. One change after a calm spell is a resampling, not noise."""
+        progress, same = self.progress, self.expected(point.value)
+        changed = not same and progress.expected_loss is not None
+        self.noisy = point.batch.partial or (changed and progress.calm < 2)
+        progress.calm = progress.calm + 1 if same else 0
+
+    def reach(self, point: Point) -> float:
+        """The longest step that is safe."""
+        return NOISY_REACH * point.scale if self.noisy else math.inf
+
+    def longest(self, point: Point, direction: Tensor) -> float:
+        """The largest safe multiple of `direction`."""
+        return self.reach(point) / (length(direction) or 1.0) if self.noisy else math.inf
+
+    @property
+    def generator(self) -> torch.Generator:
+        """The optimizer's own: the same on every rank, and no drain on the global one."""
+        if self._generator is None:
+            device = self.objective.layout.device
+            self._generator = seeded(device, self.progress.seed, self.progress.steps)
+        return self._generator
+
+    def random_vector(self) -> Tensor:
+        noise = torch.empty_like(self.objective.start).normal_(generator=self.generator)
+        return self.objective.restrict(noise)
+
+    def overwrite(self, table: Tensor, rows: Tensor, values: Tensor) -> None:
+        """Write into state too large to copy, in a way that `undo` can take back."""
+        self._overwritten.append((table, rows, table[rows]))
+        table[rows] = values
+
+    def undo(self) -> None:
+        for table, rows, values in reversed(self._overwritten):
+            table[rows] = values
+        self.objective.rollback()

@@ -1,0 +1,234 @@
+"""Preconditioned momentum, with a step length from a smoothed cubic model."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
+
+from torch_nc import checks
+from torch_nc.objective.objective import Point
+from torch_nc.optimizers.base import Common
+from torch_nc.optimizers.descent import DescentOptimizer
+from torch_nc.optimizers.iteration import Iteration, Outcome
+from torch_nc.optimizers.polish import polish
+from torch_nc.optimizers.report import Report
+from torch_nc.records import Status, StepKind
+from torch_nc.solvers.kronecker import FACTOR_SIZE, Kronecker
+from torch_nc.solvers.operators import norm, read
+from torch_nc.steps.line_search import backtrack
+from torch_nc.steps.smoothed_length import boosted, bound, smoothed, step_length
+from torch_nc.steps.trial import attempt
+
+MOMENTUM = 0.9
+OBSERVE_INTERVAL = 4
+PACE = 50
+PACE_POWER = 0.5
+
+
+@dataclass(frozen=True)
+class Options:
+    probe_interval: int | None
+    negative_curvature: bool
+    max_factor_size: int
+
+
+@dataclass
+class State:
+    steps: int = 0
+    probe_at: int = 0
+    tested_at: int = 0
+    momentum: Tensor | None = None
+    kronecker: Kronecker | None = None
+    boosts: Tensor | None = None  # of each tensor's bound
+    curvature: float | None = None
+    # The rest serves a loss that stays the same from step to step, where each step is checked.
+    steady: bool = False
+    polishing: bool = False
+    trust: Tensor | None = None
+    landed: Tensor | None = None  # the loss where the last step ended, if it was measured
+    repeated: Tensor | None = None  # whether the step after it found that loss again
+
+
+class KroneckerCubic(DescentOptimizer[Options, State]):
+    """The first choice for mini-batch deep learning.
+
+    Most steps cost one gradient and never wait for the device. Now and then a probe takes one
+    Hessian product along the direction, and runs the sampler's variance test.
+
+    Args:
+        probe_interval: the steps between probes, after a denser start. None takes no products.
+        negative_curvature: lengthen the step, up to twice, where the curvature is negative.
+        max_factor_size: the widest dense factor. 0 leaves a diagonal preconditioner.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        probe_interval: int | None = 16,
+        negative_curvature: bool = True,
+        max_factor_size: int = FACTOR_SIZE,
+        **common: Unpack[Common],
+    ) -> None:
+        options = Options(
+            checks.optional(checks.count, "probe_interval", probe_interval),
+            checks.flag("negative_curvature", negative_curvature),
+            checks.natural("max_factor_size", max_factor_size),
+        )
+        super().__init__(params, options, State, **common)
+
+    def _iterate(self, it: Iteration[State]) -> tuple[Tensor, Report]:
+        return super()._iterate(it) if it.state.steps >= it.state.probe_at else self._coast(it)
+
+    def _coast(self, it: Iteration[State]) -> tuple[Tensor, Report]:
+        """A step between probes. Every decision is a mask on the device."""
+        state, objective, layout = it.state, it.objective, it.objective.layout
+        point = it.point = it.feed.point(objective.start, curvature=False, test=False)
+        grad_norm = norm(point.gradient)
+        finite = (point.loss + grad_norm).isfinite()
+        self._compare(it, point)
+        direction, slope = self._direction(it, point.gradient.nan_to_num(0.0, 0.0, 0.0), finite)
+        distance = torch.where(finite, self._length(state, slope), 0.0)
+        direction = direction.nan_to_num_(0.0, 0.0, 0.0)
+        if any(rate != 1 for rate in layout.rates):
+            torch._foreach_mul_(direction.split_with_sizes(layout.sizes), layout.rates)
+        x, accepted, after = point.x.addcmul(direction, -distance), None, None
+        if state.steady and state.trust is not None and state.momentum is not None:
+            mean = objective.mean_loss(x, point.batch)
+            loss, after = objective.loss_of(x, mean), mean.loss
+            accepted = loss.isfinite() & (loss <= point.loss)
+            keep = accepted | ~finite
+            x, state.landed = x.where(accepted, point.x), loss.where(accepted, point.loss)
+            state.momentum = state.momentum * keep
+            state.trust = torch.where(keep, state.trust * 1.5, state.trust / 4).clamp(1e-6, 1.0)
+        state.steps += 1
+        step_norm = distance * norm(direction)
+        return x, Report(
+            Status.ACCEPTED,
+            self._kind(state),
+            point.mean.loss,
+            after,
+            grad_norm,
+            step_norm,
+            point.size,
+            None,
+            finite,
+            accepted,
+        )
+
+    def _evaluate(self, it: Iteration[State]) -> Point:
+        probes = self._options.probe_interval is not None
+        return it.feed.point(it.objective.start, curvature=probes, groups=2)
+
+    def _begin(self, it: Iteration[State], point: Point) -> None:
+        self._compare(it, point)
+        repeated = it.state.repeated
+        it.noisy = point.batch.partial or (repeated is not None and not repeated)
+        it.state.steady = not it.noisy
+
+    def _propose(self, it: Iteration[State], point: Point) -> Outcome:
+        state = it.state
+        state.polishing = state.steady and (state.polishing or it.near_stationary)
+        if state.polishing and (polished := polish(it, point)).trial:
+            outcome = polished
+        else:
+            outcome = self._probe(it, point)
+            state.steps += 1
+            state.probe_at = state.steps + min(
+                state.steps // 2, (self._options.probe_interval or 16) - 1
+            )
+            change = abs(outcome.trial.change) if outcome.trial else 0.0
+            state.polishing = state.steady and change <= 100 * it.objective.resolution(point.value)
+            if state.steady and not outcome.trial:
+                outcome = polish(it, point)
+        if state.polishing or not outcome.trial:
+            state.probe_at = state.steps
+        return outcome
+
+    def _probe(self, it: Iteration[State], point: Point) -> Outcome:
+        state, objective, gradient = it.state, it.objective, point.gradient
+        earlier = state.momentum
+        direction, slope = self._direction(it, gradient, gradient.new_ones(()))
+        kronecker, momentum, boosts = state.kronecker, state.momentum, state.boosts
+        assert kronecker is not None and momentum is not None and boosts is not None
+        if self._options.probe_interval is not None:
+            along = direction
+            if earlier is not None and it.noisy and not it.feed.indexed:
+                # On the gradient's own batch, a direction made from it looks too curved.
+                along = objective.restrict(kronecker.normalised(earlier, boosts)[0])
+            (measured,) = read(along.dot(it.feed.hessian(point)(along)))
+            measured = measured if self._options.negative_curvature else max(measured, 0.0)
+            state.curvature = smoothed(None if state.steady else state.curvature, measured)
+        state.trust = gradient.new_ones(())
+        distance, descent = read(self._length(state, slope), gradient.dot(direction))
+        if state.steady:
+            if descent <= 0:
+                state.momentum, (direction, _) = (
+                    0 * momentum,
+                    kronecker.normalised(gradient, boosts),
+                )
+                (descent,) = read(gradient.dot(direction))
+            trial = backtrack(
+                objective, point, -direction, -descent, first=distance, interpolate=True
+            )
+        else:
+            trial = attempt(objective, point, direction, math.inf, -distance)
+        agreement = kronecker.dots(momentum, direction) / kronecker.dots(gradient, direction)
+        self._boost(state, boosted(boosts, agreement))
+        return Outcome.of(trial if trial and trial.loss < math.inf else None, self._kind(state))
+
+    @staticmethod
+    def _boost(state: State, boosts: Tensor) -> None:
+        """Longer directions are more curved; follow the tensor that grows most."""
+        assert state.boosts is not None
+        (growth,) = read((boosts / state.boosts).max())
+        state.boosts, state.curvature = (
+            boosts,
+            state.curvature and state.curvature * growth * growth,
+        )
+
+    def _review(self, it: Iteration[State], point: Point, outcome: Outcome) -> None:
+        state, noise = it.state, it.feed.noise(point)
+        # Momentum already averages the noise, so the batch may grow only as a root of the steps.
+        pace = ((state.steps + PACE) / (state.tested_at + PACE)) ** PACE_POWER
+        it.feed.review_gradient(noise and replace(noise, max_growth=pace))
+        state.tested_at = state.steps
+        state.landed = point.loss.new_full((), outcome.trial.loss if outcome.trial else point.value)
+
+    def _direction(
+        self, it: Iteration[State], gradient: Tensor, valid: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Take in a gradient. Returns the preconditioned Nesterov momentum, uphill, and its slope."""
+        state, objective = it.state, it.objective
+        if state.kronecker is None or state.momentum is None or state.boosts is None:
+            limit = self._options.max_factor_size
+            state.kronecker = Kronecker.identity(objective.start, objective.layout.shapes, limit)
+            state.momentum, state.boosts = 0 * gradient, torch.ones_like(state.kronecker.scales)
+        if state.steps % OBSERVE_INTERVAL == 0 or state.steps < OBSERVE_INTERVAL:
+            state.kronecker = state.kronecker.observed(gradient * valid)
+        weight = valid.to(gradient.dtype) * (1 - MOMENTUM)
+        state.momentum = state.momentum.lerp(gradient, weight)
+        ahead = state.momentum.lerp(gradient, weight)
+        direction = objective.restrict(state.kronecker.normalised(ahead, state.boosts)[0])
+        return direction, ahead.dot(direction) / (1 - MOMENTUM ** (state.steps + 2))
+
+    @staticmethod
+    def _length(state: State, slope: Tensor) -> Tensor:
+        length = step_length(slope, state.curvature or 0.0, bound(state.steps))
+        return length * state.trust if state.steady and state.trust is not None else length
+
+    @staticmethod
+    def _compare(it: Iteration[State], point: Point) -> None:
+        if (landed := it.state.landed) is not None:
+            # Probes and plain steps may run on different kernels, which round differently.
+            it.state.repeated = (
+                point.loss - landed
+            ).abs() <= 64 * it.objective.closure.eps * landed.abs()
+            it.state.landed = None
+
+    @staticmethod
+    def _kind(state: State) -> StepKind:
+        return StepKind.NEGATIVE_CURVATURE if (state.curvature or 0.0) < 0 else StepKind.MOMENTUM

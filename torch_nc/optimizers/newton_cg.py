@@ -1,0 +1,137 @@
+"""Newton-CG with negative curvature, under a line search."""
+
+import math
+from dataclasses import dataclass, field
+
+from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
+
+from torch_nc import checks
+from torch_nc.objective.objective import Point
+from torch_nc.optimizers.base import Common
+from torch_nc.optimizers.conditioning import (
+    Choice,
+    Conditioning,
+    Metric,
+    check_choice,
+    solver_limits,
+)
+from torch_nc.optimizers.descent import DescentOptimizer
+from torch_nc.optimizers.iteration import Iteration, Outcome
+from torch_nc.records import StepKind
+from torch_nc.solvers.cg import CGResult, Ray, Stop, conjugate_gradient
+from torch_nc.steps.line_search import backtrack
+
+
+@dataclass(frozen=True)
+class Options:
+    max_cg_iters: int | None
+    cg_tolerance: float | None
+    curvature_threshold: float
+    preconditioner: Choice | None
+    safeguard: bool
+
+
+@dataclass
+class State:
+    radius: float | None = None
+    conditioning: Conditioning = field(default_factory=Conditioning)
+
+
+class NewtonCG(DescentOptimizer[Options, State]):
+    """Truncated Newton steps that follow negative curvature where CG meets it.
+
+    Berahas, Bollapragada and Dong, "Exploiting negative curvature in conjunction with adaptive
+    sampling", Algorithm 4.2.
+
+    Args:
+        max_cg_iters: N_CG; 0 gives gradient steps. By default 50, or 5 on a mini-batch.
+        cg_tolerance: epsilon_CG, the relative residual. By default it tightens with the gradient.
+        curvature_threshold: epsilon_H. CG adds twice this to the Hessian, and stops at curvature
+            below minus this.
+        preconditioner: "kronecker", "bfgs", "cg_pairs" or None. "auto" takes the first on
+            mini-batches and the second otherwise.
+        safeguard: keep CG within a radius that follows the line search, and add negative
+            curvature to CG's iterate. False gives the printed algorithm, which can diverge.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        max_cg_iters: int | None = None,
+        cg_tolerance: float | None = None,
+        curvature_threshold: float = 0.0,
+        preconditioner: Choice | None = "auto",
+        safeguard: bool = True,
+        **common: Unpack[Common],
+    ) -> None:
+        options = Options(
+            checks.optional(checks.natural, "max_cg_iters", max_cg_iters),
+            checks.optional(checks.fraction, "cg_tolerance", cg_tolerance),
+            checks.non_negative("curvature_threshold", curvature_threshold),
+            check_choice(preconditioner),
+            checks.flag("safeguard", safeguard),
+        )
+        super().__init__(params, options, State, **common)
+
+    def _evaluate(self, it: Iteration[State]) -> Point:
+        return it.feed.point(it.objective.start, curvature=self._options.max_cg_iters != 0)
+
+    def _propose(self, it: Iteration[State], point: Point) -> Outcome:
+        options, state = self._options, it.state
+        max_iters, tolerance = solver_limits(it, point, options.max_cg_iters, options.cg_tolerance)
+        metric = Metric(
+            it, point, options.preconditioner if max_iters else None, state.conditioning
+        )
+        radius = math.inf
+        if options.safeguard:
+            radius = metric.radius(state.radius, point.scale, it.reach(point))
+        if max_iters:
+            result = conjugate_gradient(
+                it.feed.hessian(point),
+                point.gradient,
+                max_iters=max_iters,
+                tolerance=tolerance,
+                preconditioner=metric.operator,
+                radius=radius,
+                threshold=options.curvature_threshold,
+                inspect_last=not options.safeguard,
+                on_product=metric.recycle,
+            )
+            ray = self._direction(result, radius)
+            bent = result.stop is Stop.NEGATIVE_CURVATURE
+            kind = StepKind.NEGATIVE_CURVATURE if bent else StepKind.NEWTON
+        else:
+            ray = Ray(-point.gradient, -point.grad_norm * point.grad_norm, 0.0, point.grad_norm)
+            ray, kind = ray.scaled(radius / ray.norm if options.safeguard else 1), StepKind.GRADIENT
+        first = (
+            min(1.0, it.longest(point, ray.vector)) if options.safeguard else _cautious(it, point)
+        )
+        trial = backtrack(
+            it.objective, point, ray.vector, ray.slope, first=first, interpolate=options.safeguard
+        )
+        if trial and options.safeguard:
+            taken = trial.fraction * ray.norm
+            foreseen = ray.scaled(trial.fraction).model_change
+            trusted = trial.fraction == first and trial.change <= foreseen / 2
+            state.radius = max(radius, 2 * taken) if trusted else taken
+        state.conditioning = metric.learned()
+        return Outcome.of(trial, kind, ray.vector if max_iters else None)
+
+    def _direction(self, result: CGResult, radius: float) -> Ray:
+        if result.direction is None:
+            return result.iterate
+        if not self._options.safeguard:
+            return result.direction.downhill()
+        if result.direction.slope > 0:
+            return result.iterate
+        return result.extended(result.distance_to(radius))
+
+
+def _cautious(it: Iteration[State], point: Point) -> float:
+    """The first trial step of (4.10), shortened by the gradient's relative variance."""
+    noise = it.feed.noise(point)
+    if noise is None or math.isinf(noise.variance):
+        return 1.0
+    return 1 / (1 + noise.variance / noise.size / noise.norm / noise.norm)

@@ -1,0 +1,125 @@
+"""Self-scaled quasi-Newton, finished by Newton-CG."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
+
+from torch_nc import checks
+from torch_nc.objective.objective import Point
+from torch_nc.optimizers.base import Common
+from torch_nc.optimizers.descent import DescentOptimizer
+from torch_nc.optimizers.iteration import Iteration, Outcome
+from torch_nc.optimizers.polish import polish
+from torch_nc.records import StepKind
+from torch_nc.solvers.operators import read
+from torch_nc.solvers.quasi_newton import DENSE_SIZE, QuasiNewton, affordable_pairs
+from torch_nc.steps.line_search import WolfeStep, wolfe
+
+
+@dataclass(frozen=True)
+class Options:
+    max_dense_size: int
+    history_size: int | None
+
+
+@dataclass(frozen=True)
+class Landing:
+    """The closure's gradient where the last line search ended."""
+
+    x: Tensor
+    gradient: Tensor
+    used: tuple[bool, ...]
+
+
+@dataclass
+class State:
+    inverse: QuasiNewton | None = None
+    landing: Landing | None = None
+
+
+class ScaledBFGS(DescentOptimizer[Options, State]):
+    """The first choice for full-batch, high-accuracy fits.
+
+    A self-scaled update of the Broyden family, under a Wolfe search. When that search fails or
+    the gradient is small, Newton-CG takes over with the matrix as its preconditioner.
+
+    Args:
+        max_dense_size: up to this many parameters, keep a dense matrix; beyond, limited memory.
+        history_size: pairs in the limited memory. By default 50, or down to 10 for large models.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        max_dense_size: int = DENSE_SIZE,
+        history_size: int | None = None,
+        **common: Unpack[Common],
+    ) -> None:
+        options = Options(
+            checks.natural("max_dense_size", max_dense_size),
+            checks.optional(checks.count, "history_size", history_size),
+        )
+        super().__init__(params, options, State, **common)
+
+    def _evaluate(self, it: Iteration[State]) -> Point:
+        """Reuse the last gradient if a forward pass shows that nothing has changed."""
+        objective, landing = it.objective, it.state.landing
+        x, it.state.landing = objective.start, None
+        if landing is None or self._sampler is not None or not it.progress.calm:
+            return it.feed.point(x, curvature=False)
+        batch = it.feed.batch()
+        if x.equal(landing.x):
+            mean = objective.mean_loss(x, batch)
+            if it.expected(objective.loss_of(x, mean).item()):
+                mean.gradient, mean.used = landing.gradient.clone(), list(landing.used)
+                return objective.point(x, batch, mean)
+        return objective.gradient(x, batch)
+
+    def _propose(self, it: Iteration[State], point: Point) -> Outcome:
+        state = it.state
+        if it.near_stationary and (polished := polish(it, point, state.inverse)).trial:
+            return polished
+        if state.inverse is not None:
+            if (outcome := self._search(it, point)).trial or it.noisy:
+                return outcome
+            if (outcome := polish(it, point, state.inverse)).trial:
+                return outcome
+        kept, state.inverse = state.inverse, None
+        outcome = self._search(it, point)
+        state.inverse = state.inverse if outcome.trial else kept
+        return outcome
+
+    def _search(self, it: Iteration[State], point: Point) -> Outcome:
+        inverse = it.state.inverse
+        if inverse is None:
+            direction = point.gradient * (-0.1 * point.scale / point.grad_norm)
+        else:
+            direction = it.objective.restrict(inverse(point.gradient).neg_())
+        (slope,) = read(direction.dot(point.gradient))
+        found = None
+        if slope < 0:
+            found = wolfe(
+                it.objective, point, direction, slope, longest=it.longest(point, direction)
+            )
+        if found:
+            self._learn(it, point, found, slope)
+        kind = StepKind.GRADIENT if inverse is None else StepKind.QUASI_NEWTON
+        return Outcome.of(found.trial if found else None, kind)
+
+    def _learn(self, it: Iteration[State], point: Point, found: WolfeStep, slope: float) -> None:
+        state, end, fraction = it.state, found.end, found.trial.fraction
+        assert end.mean.gradient is not None
+        state.landing = Landing(end.x, end.mean.gradient, tuple(end.mean.used))
+        step, change = end.x - point.x, end.gradient - point.gradient
+        sy, yy = read(step.dot(change), change.dot(change))
+        if min(sy, yy) <= 0 or found.slope < 0.9 * slope:
+            return
+        model: float | None = -fraction * fraction * slope
+        if state.inverse is None:
+            state.inverse = QuasiNewton.identity(step, sy / yy, self._options.max_dense_size)
+            model = None
+        history = self._options.history_size or affordable_pairs(len(step), 50)
+        state.inverse = state.inverse.updated(step[None], change[None], history, model)

@@ -1,0 +1,166 @@
+"""L-BFGS from averaged iterates and Hessian products, with variance-reduced gradients."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
+
+from torch_nc import checks
+from torch_nc.objective.objective import Point
+from torch_nc.optimizers.base import Common
+from torch_nc.optimizers.descent import DescentOptimizer
+from torch_nc.optimizers.iteration import Iteration, Outcome
+from torch_nc.records import StepKind
+from torch_nc.sampling.sampler import HESSIAN
+from torch_nc.sampling.variance_reduction import Reference, VarianceReduction
+from torch_nc.solvers.limited_memory import LimitedMemory
+from torch_nc.solvers.operators import norm, read
+from torch_nc.steps.line_search import backtrack
+from torch_nc.steps.nonmonotone import slack
+
+Reduction = Literal["auto", "saga", "svrg"]
+
+
+@dataclass(frozen=True)
+class Options:
+    history_size: int
+    pair_interval: int
+    variance_reduction: Reduction | None
+    max_table_bytes: int
+    initial_step: float
+    slack: float | None
+    slack_decay: float
+    safeguard: bool
+
+
+@dataclass
+class State:
+    steps: int = 0
+    total: Tensor | None = None  # of the iterates since the last average
+    average: Tensor | None = None
+    memory: LimitedMemory | None = None
+    reference: Reference | None = None
+    distance: float | None = None  # of the next step's first trial, at most
+
+
+class StochasticLBFGS(DescentOptimizer[Options, State]):
+    """LSOS-BFGS: quasi-Newton steps whose pairs are free of gradient noise.
+
+    di Serafino, Krejic, Krklec Jerinkic and Viola, "LSOS: line-search second-order stochastic
+    optimization methods", Algorithm 7.1. Pairs without positive curvature are skipped.
+
+    Args:
+        history_size: m. With 0, this is line-search SAGA.
+        pair_interval: l, the steps that each averaged iterate spans.
+        variance_reduction: "saga", "svrg" or None; "auto" is SAGA where its table fits, and else
+            SVRG. It needs a sampler and a closure that takes indices, and holds the batch size.
+        max_table_bytes: the budget for SAGA's table.
+        initial_step: t_ini, where each line search begins.
+        slack, slack_decay: step k may raise the loss by slack * slack_decay^k.
+            By default `slack` is a tenth of the decrease expected.
+        safeguard: bound each step by the last, and judge it on the loss that the variance-reduced
+            gradient belongs to. False gives the printed algorithm.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        history_size: int = 10,
+        pair_interval: int = 5,
+        variance_reduction: Reduction | None = "auto",
+        max_table_bytes: int = 2**26,
+        initial_step: float = 1.0,
+        slack: float | None = None,
+        slack_decay: float = 0.999,
+        safeguard: bool = True,
+        **common: Unpack[Common],
+    ) -> None:
+        options = Options(
+            checks.natural("history_size", history_size),
+            checks.count("pair_interval", pair_interval),
+            checks.choice("variance_reduction", variance_reduction, "auto", "saga", "svrg", None),
+            checks.natural("max_table_bytes", max_table_bytes),
+            checks.positive("initial_step", initial_step),
+            checks.optional(checks.non_negative, "slack", slack),
+            checks.fraction("slack_decay", slack_decay),
+            checks.flag("safeguard", safeguard),
+        )
+        super().__init__(params, options, State, **common)
+
+    def _reduces(self, it: Iteration[State]) -> bool:
+        method, sampler = self._options.variance_reduction, self._sampler
+        if method in ("saga", "svrg") and not it.feed.indexed:
+            raise TypeError(f"{method!r} needs a sampler and a closure that takes indices.")
+        partial = sampler is not None and sampler.batch_size < sampler.n
+        return method is not None and it.feed.indexed and partial
+
+    def _evaluate(self, it: Iteration[State]) -> Point:
+        options, state, x = self._options, it.state, it.objective.start
+        if not self._reduces(it):
+            state.reference = None
+            return it.feed.point(x, curvature=False)
+        reduction = VarianceReduction(it.feed)
+        if state.reference is None:
+            method = options.variance_reduction or "auto"
+            state.reference = reduction.start(x, method, options.max_table_bytes)
+        point = it.objective.gradient(x, reduction.batch(state.reference))
+        return replace(point, gradient=reduction.estimate(state.reference, point))
+
+    def _propose(self, it: Iteration[State], point: Point) -> Outcome:
+        options, state, objective = self._options, it.state, it.objective
+        memory = state.memory
+        direction = -objective.restrict(memory(point.gradient) if memory else point.gradient)
+        slope, size = read(direction.dot(point.gradient), norm(direction))
+        kind = StepKind.QUASI_NEWTON if memory else StepKind.GRADIENT
+        if slope >= 0 or not size:
+            state.memory = None
+            return Outcome.of(None, kind)
+        first, tilt = options.initial_step, 0.0
+        if options.safeguard:
+            longest = min(state.distance or point.scale, it.reach(point)) / size
+            first = min(first, longest) if memory else first * longest
+            assert point.mean.gradient is not None
+            if state.reference is not None:
+                own = objective.finish(point.mean.gradient, point.x)
+                tilt = slope - read(direction.dot(own))[0]
+        allowed = slack(options.slack, options.slack_decay, state.steps, first * slope)
+        trial = backtrack(
+            objective,
+            point,
+            direction,
+            slope,
+            first=first,
+            slack=allowed,
+            tilt=tilt,
+            sufficient=0.4 if options.safeguard else 1e-4,
+        )
+        state.distance = 4 * trial.fraction * size if trial else None
+        return Outcome.of(trial, kind)
+
+    def _moved(self, it: Iteration[State], point: Point, x: Tensor) -> None:
+        options, state = self._options, it.state
+        if state.reference is not None:
+            state.reference = VarianceReduction(it.feed).refreshed(
+                state.reference, x, point.batch, it.overwrite
+            )
+        state.steps += 1
+        if not options.history_size:
+            return
+        state.total = x if state.total is None else state.total + x
+        if state.steps % options.pair_interval:
+            return
+        previous, average = state.average, state.total / options.pair_interval
+        state.average, state.total = average, None
+        if previous is None:
+            return
+        step = it.objective.restrict(average - previous)
+        batch = it.feed.batch(HESSIAN) if it.feed.indexed else point.batch
+        change = it.objective.hessian(average, batch)(step)
+        it.feed.hessian_size = batch.size
+        sy, ss, yy = read(step.dot(change), step.dot(step), change.dot(change))
+        if yy and sy > 1e-8 * (ss**0.5 * yy**0.5):
+            memory = state.memory or LimitedMemory.identity(x)
+            state.memory = memory.added(step[None], change[None], sy / yy, options.history_size)

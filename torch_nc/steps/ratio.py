@@ -1,0 +1,46 @@
+"""Ratio tests: compare the loss's change with a model's, and resize the model's region."""
+
+import math
+from collections.abc import Callable
+
+from torch_nc.objective.objective import Objective, Point
+from torch_nc.solvers.cubic import CubicStep
+from torch_nc.solvers.operators import length
+from torch_nc.steps.trial import MAX_TRIALS, Trial, attempt, negligible
+
+
+def agreement(trial: Trial, predicted: float) -> float:
+    """The actual decrease over the predicted one; never positive if none was predicted."""
+    return trial.change / predicted if predicted < 0 else 0.0
+
+
+def next_radius(radius: float, ratio: float, step_norm: float, on_boundary: bool) -> float:
+    """Nocedal and Wright, "Numerical Optimization", Algorithm 4.1, shrinking from the step taken."""
+    if ratio < 0.25:
+        return step_norm / 4
+    return 2 * radius if ratio > 0.75 and on_boundary else radius
+
+
+def search_weight(
+    objective: Objective,
+    point: Point,
+    solve: Callable[[float], CubicStep],
+    weight: float,
+    step: CubicStep,
+    accept_ratio: float,
+    reach: float,
+) -> tuple[Trial | None, CubicStep, float]:
+    """Raise the cubic weight, from one that gave `step`, until a step within `reach` passes."""
+    for _ in range(MAX_TRIALS):
+        if math.isinf(reach) or length(step.vector) <= reach:
+            trial = attempt(objective, point, step.vector, step.quadratic_change)
+            if agreement(trial, step.quadratic_change) > accept_ratio:
+                return trial, step, weight
+            if negligible(objective, point, step.vector):
+                break
+        if not step.norm:
+            break
+        # The second term is the weight that starts to matter, should the old one be far too low.
+        weight = max(4 * weight, -step.slope / step.norm / step.norm / step.norm / 2)
+        step = solve(weight)
+    return None, step, weight

@@ -1,0 +1,39 @@
+"""A step length from a cubic model whose curvature is measured only now and then."""
+
+
+import torch
+from torch import Tensor
+
+FIRST_BOUND = 0.12
+HALF_LIFE = 20
+POWER = 0.5
+WARM_UP = 10
+# Momentum is stable well past the model's minimum, and stopping there is short-sighted.
+OVERSHOOT = 4.0
+SMOOTHING = 0.7
+
+
+def bound(steps: int) -> float:
+    """The step, in tensor scales, where there is no curvature: a ramp, then an inverse root."""
+    return FIRST_BOUND * min(1.0, (steps + 1) / WARM_UP) / (1 + steps / HALF_LIFE) ** POWER
+
+
+def smoothed(curvature: float | None, measured: float) -> float:
+    return measured if curvature is None else SMOOTHING * curvature + (1 - SMOOTHING) * measured
+
+
+def step_length(slope: Tensor, curvature: float, flat: float) -> Tensor:
+    """Minimise -a t + curvature t^2 / 2 + sigma t^3 / 3 on the device, for a = OVERSHOOT slope.
+
+    sigma makes the result `flat` at zero curvature. Negative curvature lengthens it, up to twice.
+    """
+    ratio = (curvature * flat / (2 * OVERSHOOT) / slope).nan_to_num(0.0).clamp_min(-0.75)
+    return flat / (ratio + torch.hypot(ratio, torch.ones_like(ratio)))
+
+
+def boosted(boosts: Tensor, agreement: Tensor) -> Tensor:
+    """Double the bound of each tensor whose gradients keep agreeing, and else let it fall back.
+
+    `agreement` is the momentum's slope over the gradient's: 1 for pure signal, 0.3 for pure noise.
+    """
+    return torch.where(agreement > 0.7, boosts * 2, boosts / 2).clamp(1.0, 1e12)

@@ -1,0 +1,59 @@
+"""Trial points, and the change of the loss that each brings."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_nc.objective.batch import Batch
+from torch_nc.objective.objective import Objective, Point
+from torch_nc.solvers.operators import length
+
+MAX_TRIALS = 60  # in any one search
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Loss and change are infinite where the loss is not finite."""
+
+    x: Tensor
+    loss: float
+    change: float
+    fraction: float = 1.0  # of the direction searched
+
+
+def attempt(
+    objective: Objective, point: Point, step: Tensor, predicted: float, fraction: float = 1.0
+) -> Trial:
+    """Evaluate `fraction` of `step` on the point's batch; `predicted` is the change expected.
+
+    A change too small for the loss to show is measured by the trapezoid rule on gradients,
+    so that a constant added to the loss costs no accuracy.
+    """
+    x = point.x.add(step, alpha=fraction)
+    loss = objective.value(x, point.batch)
+    change = loss - point.value
+    if max(abs(change), abs(predicted)) <= objective.resolution(point.value):
+        assert point.mean.gradient is not None
+        own = objective.finish(point.mean.gradient, point.x)
+        slopes = own + objective.gradient(x, point.batch).gradient
+        change = slopes.dot(x - point.x).item() / 2
+    return Trial(x, loss, change if math.isfinite(change) else math.inf, fraction)
+
+
+def negligible(objective: Objective, point: Point, step: Tensor) -> bool:
+    """Whether the step is lost in the rounding of the weights that it would move."""
+    size = length(step)
+    eps = objective.layout.eps
+    if size > eps * point.scale:
+        return False
+    return size <= eps * eps * point.scale or bool((step.abs() <= eps / 2 * point.x.abs()).all())
+
+
+def attempt_on(
+    objective: Objective, point: Point, judge: Batch, step: Tensor
+) -> tuple[Trial, float]:
+    """The trial on the point's own batch, and the change of the loss on the batch `judge`."""
+    trial = attempt(objective, point, step, math.inf)
+    change = objective.value(trial.x, judge) - objective.value(point.x, judge)
+    return trial, change if math.isfinite(change + trial.change) else math.inf
