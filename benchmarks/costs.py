@@ -1,0 +1,102 @@
+"""What the objective layer adds to raw autograd, on the MNIST networks at batch 512."""
+
+import argparse
+from collections.abc import Callable
+from statistics import median
+
+import torch
+
+import torch_nc
+from benchmarks.measure import clock, describe
+from benchmarks.race import tasks
+from torch_nc.objective.batch import Batch
+from torch_nc.objective.closure import Closure, Counts
+from torch_nc.objective.layout import Layout
+from torch_nc.objective.objective import Objective
+from torch_nc.objective.tape import Habits
+from torch_nc.objective.team import Team
+from torch_nc.optimizers.descent import DescentOptimizer
+from torch_nc.optimizers.iteration import Outcome
+from torch_nc.records import StepKind
+from torch_nc.steps.trial import attempt
+
+PRODUCTS = 5
+
+
+class Guarded(DescentOptimizer):
+    """A step's evaluations inside the full transaction, with no method around them."""
+
+    def __init__(self, params) -> None:
+        super().__init__(params, None, type(None))
+
+    def _propose(self, it, point) -> Outcome:
+        for _ in range(PRODUCTS):
+            it.feed.hessian(point)(point.gradient)
+        return Outcome.of(attempt(it.objective, point, point.gradient, 1.0, -1e-4), StepKind.NONE)
+
+
+def ratio(
+    ours: Callable[[], object], raw: Callable[[], object], repeats: int, device: str
+) -> float:
+    """The median over interleaved pairs of runs."""
+    ratios = []
+    for _ in range(repeats + 1):
+        start = clock(device)
+        ours()
+        middle = clock(device)
+        raw()
+        ratios.append((middle - start) / (clock(device) - middle))
+    return median(ratios[1:])
+
+
+def measure(name: str, args: argparse.Namespace) -> dict[str, float]:
+    task = tasks.build(name, 0, args.data, args.device)
+    params, idx, habits = list(task.model.parameters()), torch.arange(args.batch), Habits()
+    groups = torch_nc.NewtonCG(params).param_groups
+
+    def objective() -> Objective:
+        return Objective(Closure(task.loss, Layout(groups), Team(), habits, Counts()))
+
+    def tested() -> None:
+        target = objective()
+        target.gradient(target.start, Batch(idx, groups=4), spread=True)
+
+    def raw_step() -> None:
+        grads = torch.autograd.grad(task.loss(idx), params, create_graph=True)
+        for _ in range(PRODUCTS):
+            torch.autograd.grad(grads, params, [g.detach() for g in grads], retain_graph=True)
+        with torch.no_grad():
+            task.loss(idx)
+
+    def against(ours: Callable[[], object], raw: Callable[[], object]) -> float:
+        return round(ratio(torch.no_grad()(ours), raw, args.repeats, args.device), 2)
+
+    target = objective()
+    hessian, vector = target.hessian(target.start, Batch(idx)), torch.randn_like(target.start)
+    graph = torch.autograd.grad(task.loss(idx), params, create_graph=True)
+    parts, guarded = target.layout.split(vector), Guarded(params)
+    return {
+        "gradient with variance": against(
+            tested, lambda: torch.autograd.grad(task.loss(idx), params)
+        ),
+        "product": against(
+            lambda: hessian(vector), lambda: torch.autograd.grad(graph, params, parts, True)
+        ),
+        "guarded step": against(lambda: guarded.step(lambda: task.loss(idx)), raw_step),
+    }
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--batch", type=int, default=512)
+    parser.add_argument("--repeats", type=int, default=15)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--data", default="data")
+    args = parser.parse_args(argv)
+    print(describe(args.device))
+    for name in ("autoencoder", "cnn"):
+        print(name, measure(name, args))
+
+
+if __name__ == "__main__":
+    main()

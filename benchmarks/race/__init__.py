@@ -1,0 +1,1 @@
+"""Loss against seconds, for this package and its rivals."""
