@@ -13,12 +13,13 @@ TABLES = [(100 * ROW, 25, 100), (99 * ROW, 25, 4), (4 * ROW, 30, 4), (3 * ROW, 2
 
 
 @pytest.mark.parametrize(("budget", "batch_size", "rows"), TABLES)
-def test_the_estimate_is_unbiased_and_within_budget(budget, batch_size, rows):
+@pytest.mark.parametrize("fill", [False, True])
+def test_the_estimate_is_unbiased_and_within_budget(budget, batch_size, rows, fill):
     problem, sampler = Regression(), FixedSampler(100, batch_size=batch_size)
     target = objective(problem.params(), problem.per_sample)
     reduction = VarianceReduction(Feed(target, sampler))
     with torch.no_grad():
-        reference = reduction.start(target.start + 0.1, "auto", budget)
+        reference = reduction.start(target.start + 0.1, "auto", budget, fill)
         estimates = []
         for _ in range(4):
             here = target.gradient(target.start, reduction.batch(reference))

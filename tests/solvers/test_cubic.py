@@ -56,10 +56,11 @@ def test_one_space_serves_every_retry_and_yields_true_pairs():
         max_iters=30,
         tolerance=1e-6,
     )
-    norms = [space.solve(weight).norm for weight in (0.1, 1, 10, 100)]
+    norms = [space.solve(weight).norm for weight in (0.01, 0.1, 1, 10)]
     assert norms == sorted(norms, reverse=True)
     assert len(calls) == 30
     directions, products = space.ritz_pairs()
+    assert len(directions) > 5
     torch.testing.assert_close(directions * values, products)
 
 

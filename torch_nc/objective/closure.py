@@ -95,8 +95,7 @@ class Closure:
         if tape.loss.is_floating_point():
             self.eps = max(self.eps, torch.finfo(tape.loss.dtype).eps)
         self.habits.audited, self.habits.recurrent = code, watch.recurrent
-        self.per_sample = tape.count is not None and size in (None, tape.count)
-        tape.count = tape.count if size is None else size
+        self.per_sample = tape.per_sample
         tape.weight = next((n for n in (tape.count, watch.inputs) if n is not None), 1)
         self.tally("loss", tape.count)
         if tape.differentiated:

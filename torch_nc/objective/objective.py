@@ -28,6 +28,7 @@ class Point:
     mean: Mean
     hessian: Hessian | None = None
     spread: Spread | None = None
+    tilt: Tensor | None = None  # the gradient of a linear term that trials add to the batch's loss
 
     @cached_property
     def numbers(self) -> list[float]:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -39,16 +40,16 @@ class Tape:
         self.loss: Tensor | None = None
         self.returned: Tensor | None = None  # the closure's own scalar, if it also ran backward
         self.grads: list[Tensor | None] = [None] * len(layout.params)
-        self.samples: Tensor | None = None
         self.count: int | None = None
         self.weight = 1  # among processes: the count, or else a guess at it
-        self.differentiated = False
+        self.differentiated = self.per_sample = False
         self.custom: set[str] = set()
         self.opaque: list[str] = []
         self._layout, self._order, self._habits, self._audited = layout, order, habits, audited
         self._ours = set(map(id, layout.params))
-        self._first_node = torch.autograd._get_sequence_nr()
+        self._first_node = torch._C._autograd._get_sequence_nr()
         self._roots: list[Tensor] = []
+        self._values: Tensor | None = None
         self._cleared: set[int] = set()
         self._unpublished = False
 
@@ -110,7 +111,7 @@ class Tape:
     def averaged(self, values: Tensor) -> None:
         """Trainers want a scalar, so the last tensor averaged stands in for per-sample losses."""
         if self._order >= Order.SAMPLES and values.ndim:
-            self.samples = values
+            self._values = values
 
     def finish(self, result: object, expected: int | None) -> None:
         """Take in what the closure returned. `expected` is its number of samples, if known."""
@@ -122,7 +123,7 @@ class Tape:
                 result = torch.full((), float(result), dtype=layout.dtype, device=layout.device)
         if isinstance(result, Tensor) and result.ndim:
             if result.requires_grad:
-                self.samples = result
+                self._values = result
             self.count, result = len(result), result.mean()
         if backward:
             self.returned = result.detach() if isinstance(result, Tensor) else None
@@ -140,15 +141,17 @@ class Tape:
                 "The closure's loss does not depend on this optimizer's parameters. Compute it "
                 "from them inside the closure, without detach(), no_grad() or inference_mode()."
             )
-        self.samples = self._per_sample(self.count if expected is None else expected)
-        self._roots = []
+        self.per_sample = self.count is not None and expected in (None, self.count)
+        self.count = self.count if expected is None else expected
 
-    def _per_sample(self, count: int | None) -> Tensor | None:
+    @cached_property
+    def samples(self) -> Tensor | None:
         """One term per sample, scaled as the loss scales it, so that gradients average right."""
-        values = self.samples
+        values, count = self._values, self.count
         if values is None or not (self._roots and values.requires_grad and len(values) == count):
             return None
         (weights,) = torch.autograd.grad(self._roots, values, retain_graph=True, allow_unused=True)
         if weights is None or not count:
             return None
-        return (values * weights).reshape(count, -1).sum(1) * count
+        with torch.enable_grad():
+            return (values * weights).reshape(count, -1).sum(1) * count

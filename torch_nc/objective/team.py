@@ -24,7 +24,8 @@ class Team:
                 "process_group must be a torch.distributed group that holds this process, "
                 f"such as torch.distributed.group.WORLD; got {group!r}."
             )
-        self.group, self._discovered = group, discovered
+        self.group: Any = group
+        self._discovered = discovered
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
 

@@ -137,6 +137,8 @@ class AdaptiveCubic(DescentOptimizer[Options, State]):
                 max_iters=limits[0],
                 tolerance=limits[1],
                 preconditioner=metric.operator,
+                slack=0.5 if options.subsolver_tolerance is None else 0.0,
+                convex=options.safeguard and it.noisy,
             )
             if weight is None or (metric.changed and state.weight is not None):
                 weight = space.weight_for(reach * metric.per_unit_length())

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_nc import checks
 from torch_nc.objective.objective import Point
 from torch_nc.optimizers.iteration import Iteration
-from torch_nc.solvers.kronecker import FACTOR_SIZE, Kronecker
+from torch_nc.solvers.kronecker import Kronecker
 from torch_nc.solvers.operators import Operator, norm, read
 from torch_nc.solvers.quasi_newton import DENSE_SIZE, QuasiNewton, affordable_pairs
 
@@ -45,7 +45,7 @@ class Metric:
         inverse, kronecker = (None, None) if self.changed else (memory.inverse, memory.kronecker)
         restrict, shapes = self._restrict, it.objective.layout.shapes
         if kind == "kronecker":
-            kronecker = kronecker or Kronecker.identity(point.x, shapes, FACTOR_SIZE)
+            kronecker = kronecker or Kronecker.identity(point.x, shapes)
             kronecker = factors = kronecker.observed(point.gradient)
             direction, gains = factors.normalised(point.gradient)
             # This gives the norm and the Euclidean one the same value along the direction.

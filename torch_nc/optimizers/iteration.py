@@ -79,11 +79,15 @@ class Iteration(Generic[S]):
 
     def reach(self, point: Point) -> float:
         """The longest step that is safe."""
-        return NOISY_REACH * point.scale if self.noisy else math.inf
+        if self.noisy:
+            return NOISY_REACH * point.scale
+        # Before the second step, a mini-batch cannot be told from a full one.
+        return math.inf if self.progress.steps else max(NOISY_REACH * point.scale, 1.0)
 
     def longest(self, point: Point, direction: Tensor) -> float:
         """The largest safe multiple of `direction`."""
-        return self.reach(point) / (length(direction) or 1.0) if self.noisy else math.inf
+        reach = self.reach(point)
+        return reach if math.isinf(reach) else reach / (length(direction) or 1.0)
 
     @property
     def generator(self) -> torch.Generator:

@@ -24,8 +24,7 @@ from torch_nc.steps.trial import attempt
 
 MOMENTUM = 0.9
 OBSERVE_INTERVAL = 4
-PACE = 50
-PACE_POWER = 0.5
+PACE_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -177,23 +176,13 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
         else:
             trial = attempt(objective, point, direction, math.inf, -distance)
         agreement = kronecker.dots(momentum, direction) / kronecker.dots(gradient, direction)
-        self._boost(state, boosted(boosts, agreement))
+        state.boosts = boosted(boosts, agreement, distance / bound(state.steps))
         return Outcome.of(trial if trial and trial.loss < math.inf else None, self._kind(state))
-
-    @staticmethod
-    def _boost(state: State, boosts: Tensor) -> None:
-        """Longer directions are more curved; follow the tensor that grows most."""
-        assert state.boosts is not None
-        (growth,) = read((boosts / state.boosts).max())
-        state.boosts, state.curvature = (
-            boosts,
-            state.curvature and state.curvature * growth * growth,
-        )
 
     def _review(self, it: Iteration[State], point: Point, outcome: Outcome) -> None:
         state, noise = it.state, it.feed.noise(point)
         # Momentum already averages the noise, so the batch may grow only as a root of the steps.
-        pace = ((state.steps + PACE) / (state.tested_at + PACE)) ** PACE_POWER
+        pace = ((state.steps + PACE_STEPS) / (state.tested_at + PACE_STEPS)) ** (1 / 3)
         it.feed.review_gradient(noise and replace(noise, max_growth=pace))
         state.tested_at = state.steps
         state.landed = point.loss.new_full((), outcome.trial.loss if outcome.trial else point.value)

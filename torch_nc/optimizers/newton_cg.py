@@ -115,7 +115,8 @@ class NewtonCG(DescentOptimizer[Options, State]):
             taken = trial.fraction * ray.norm
             foreseen = ray.scaled(trial.fraction).model_change
             trusted = trial.fraction == first and trial.change <= foreseen / 2
-            state.radius = max(radius, 2 * taken) if trusted else taken
+            growth = 4 if trial.change <= 0.9 * foreseen else 2
+            state.radius = max(radius, growth * taken) if trusted else taken
         state.conditioning = metric.learned()
         return Outcome.of(trial, kind, ray.vector if max_iters else None)
 

@@ -1,6 +1,7 @@
 """Self-scaled quasi-Newton, finished by Newton-CG."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -13,8 +14,9 @@ from torch_nc.optimizers.descent import DescentOptimizer
 from torch_nc.optimizers.iteration import Iteration, Outcome
 from torch_nc.optimizers.polish import polish
 from torch_nc.records import StepKind
+from torch_nc.solvers.kronecker import FACTOR_SIZE, Kronecker
 from torch_nc.solvers.operators import read
-from torch_nc.solvers.quasi_newton import DENSE_SIZE, QuasiNewton, affordable_pairs
+from torch_nc.solvers.quasi_newton import DENSE_SIZE, QuasiNewton, SecantFactors, affordable_pairs
 from torch_nc.steps.line_search import WolfeStep, wolfe
 
 
@@ -37,6 +39,7 @@ class Landing:
 class State:
     inverse: QuasiNewton | None = None
     landing: Landing | None = None
+    first_trial: float = 1.0
 
 
 class ScaledBFGS(DescentOptimizer[Options, State]):
@@ -46,8 +49,9 @@ class ScaledBFGS(DescentOptimizer[Options, State]):
     the gradient is small, Newton-CG takes over with the matrix as its preconditioner.
 
     Args:
-        max_dense_size: up to this many parameters, keep a dense matrix; beyond, limited memory.
-        history_size: pairs in the limited memory. By default 50, or down to 10 for large models.
+        max_dense_size: up to this many parameters, keep a dense matrix; beyond, a limited
+            memory on top of Kronecker factors.
+        history_size: pairs in the limited memory. By default 30, or down to 10 for large models.
     """
 
     def __init__(
@@ -99,10 +103,10 @@ class ScaledBFGS(DescentOptimizer[Options, State]):
         else:
             direction = it.objective.restrict(inverse(point.gradient).neg_())
         (slope,) = read(direction.dot(point.gradient))
-        found = None
+        found, first = None, 1.0 if inverse is None else it.state.first_trial
         if slope < 0:
             found = wolfe(
-                it.objective, point, direction, slope, longest=it.longest(point, direction)
+                it.objective, point, direction, slope, first, it.longest(point, direction)
             )
         if found:
             self._learn(it, point, found, slope)
@@ -119,7 +123,19 @@ class ScaledBFGS(DescentOptimizer[Options, State]):
             return
         model: float | None = -fraction * fraction * slope
         if state.inverse is None:
-            state.inverse = QuasiNewton.identity(step, sy / yy, self._options.max_dense_size)
-            model = None
-        history = self._options.history_size or affordable_pairs(len(step), 50)
+            state.inverse, model = self._first_inverse(it, sy / yy), None
+        elif state.inverse.dense is not None:
+            # Self-scaling errs on the long side, so remember where recent searches bottomed out.
+            lowest = fraction * min(max(slope / (slope - found.slope), 0.25), 4.0)
+            state.first_trial = min(1.0, math.sqrt(state.first_trial * lowest))
+        history = self._options.history_size or affordable_pairs(len(step), 30)
         state.inverse = state.inverse.updated(step[None], change[None], history, model)
+
+    def _first_inverse(self, it: Iteration[State], scale: float) -> QuasiNewton:
+        x, it.state.first_trial = it.objective.start, 1.0
+        # The first step sees the stiffest directions, and BFGS recovers faster from too long.
+        inverse = QuasiNewton.identity(x, 10 * scale, self._options.max_dense_size)
+        if inverse.dense is not None:
+            return inverse
+        factors = Kronecker.identity(x, it.objective.layout.shapes, small=FACTOR_SIZE // 2)
+        return replace(inverse, factors=SecantFactors.of(factors))

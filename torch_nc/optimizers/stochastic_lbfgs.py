@@ -17,7 +17,7 @@ from torch_nc.sampling.sampler import HESSIAN
 from torch_nc.sampling.variance_reduction import Reference, VarianceReduction
 from torch_nc.solvers.limited_memory import LimitedMemory
 from torch_nc.solvers.operators import norm, read
-from torch_nc.steps.line_search import backtrack
+from torch_nc.steps.line_search import SUFFICIENT, backtrack
 from torch_nc.steps.nonmonotone import slack
 
 Reduction = Literal["auto", "saga", "svrg"]
@@ -60,8 +60,9 @@ class StochasticLBFGS(DescentOptimizer[Options, State]):
         initial_step: t_ini, where each line search begins.
         slack, slack_decay: step k may raise the loss by slack * slack_decay^k.
             By default `slack` is a tenth of the decrease expected.
-        safeguard: bound each step by the last, and judge it on the loss that the variance-reduced
-            gradient belongs to. False gives the printed algorithm.
+        safeguard: bound each step by the last, judge it on the loss that the variance-reduced
+            gradient belongs to, and skip the first pass over the data. False gives the printed
+            algorithm.
     """
 
     def __init__(
@@ -105,9 +106,13 @@ class StochasticLBFGS(DescentOptimizer[Options, State]):
         reduction = VarianceReduction(it.feed)
         if state.reference is None:
             method = options.variance_reduction or "auto"
-            state.reference = reduction.start(x, method, options.max_table_bytes)
+            state.reference = reduction.start(
+                x, method, options.max_table_bytes, not options.safeguard
+            )
         point = it.objective.gradient(x, reduction.batch(state.reference))
-        return replace(point, gradient=reduction.estimate(state.reference, point))
+        estimate = reduction.estimate(state.reference, point)
+        tilt = estimate - point.gradient if options.safeguard else None
+        return replace(point, gradient=estimate, tilt=tilt)
 
     def _propose(self, it: Iteration[State], point: Point) -> Outcome:
         options, state, objective = self._options, it.state, it.objective
@@ -118,24 +123,17 @@ class StochasticLBFGS(DescentOptimizer[Options, State]):
         if slope >= 0 or not size:
             state.memory = None
             return Outcome.of(None, kind)
-        first, tilt = options.initial_step, 0.0
+        first, sufficient = options.initial_step, SUFFICIENT
         if options.safeguard:
             longest = min(state.distance or point.scale, it.reach(point)) / size
             first = min(first, longest) if memory else first * longest
-            assert point.mean.gradient is not None
-            if state.reference is not None:
-                own = objective.finish(point.mean.gradient, point.x)
-                tilt = slope - read(direction.dot(own))[0]
-        allowed = slack(options.slack, options.slack_decay, state.steps, first * slope)
+            # These admit steps up to 1.2 / L, and the 0.4 / L under which SAGA converges.
+            sufficient = 0.4 if state.reference is None else 0.8
+        allowed = slack(
+            options.slack, options.slack_decay, state.steps, first * slope * (1 - sufficient)
+        )
         trial = backtrack(
-            objective,
-            point,
-            direction,
-            slope,
-            first=first,
-            slack=allowed,
-            tilt=tilt,
-            sufficient=0.4 if options.safeguard else 1e-4,
+            objective, point, direction, slope, first=first, slack=allowed, sufficient=sufficient
         )
         state.distance = 4 * trial.fraction * size if trial else None
         return Outcome.of(trial, kind)

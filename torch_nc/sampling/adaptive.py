@@ -31,7 +31,7 @@ class AdaptiveSampler(Sampler):
         self,
         n: int,
         *,
-        batch_size: int = 64,
+        batch_size: int = 96,
         hessian_batch_size: int = 32,
         noise_ratio: float = 0.9,
         max_growth: float = 2.0,

@@ -33,12 +33,15 @@ class VarianceReduction:
         assert feed.sampler is not None
         self._feed, self._sampler, self._objective = feed, feed.sampler, feed.objective
 
-    def start(self, x: Tensor, method: str, budget: int) -> Reference:
-        """Make the first pass over the data, with the finest table that fits `budget` bytes."""
+    def start(self, x: Tensor, method: str, budget: int, fill: bool) -> Reference:
+        """The finest table that fits `budget` bytes.
+
+        `fill` makes a first pass over the data. Zeros, which are just as unbiased, spare the wait.
+        """
         sampler, row = self._sampler, x.numel() * x.element_size()
         blocks = -(-sampler.n // sampler.batch_size)
         if method == "svrg" or (method == "auto" and blocks * row > budget):
-            return self._anchored(x)
+            return self._anchored(x) if fill else Reference(torch.zeros_like(x))
         if blocks * row > budget:
             raise MemoryError(
                 f"A SAGA table of {blocks} blocks needs {blocks * row:,} bytes. Raise "
@@ -47,10 +50,10 @@ class VarianceReduction:
         self._objective.loss(x, self._part(0, blocks))
         # Rows from a closure that returns a mean would cost one call each.
         if self._objective.closure.per_sample and sampler.n * row <= budget:
-            table = self._rows(x, self._feed.whole())
+            table = self._rows(x, self._feed.whole()) if fill else x.new_zeros(sampler.n, len(x))
             return Reference(table.mean(0), table)
-        table, mean = x.new_empty(blocks, x.numel()), torch.zeros_like(x)
-        for block in range(blocks):
+        table, mean = x.new_zeros(blocks, x.numel()), torch.zeros_like(x)
+        for block in range(blocks if fill else 0):
             batch = self._part(block, blocks)
             table[block] = self._gradient(x, batch)
             mean.add_(table[block], alpha=(batch.size or 0) / sampler.n)
@@ -65,8 +68,8 @@ class VarianceReduction:
         batch, fresh = point.batch, point.mean.gradient
         assert batch.indices is not None and fresh is not None
         if reference.table is None:
-            assert reference.anchor is not None
-            change = fresh - self._gradient(reference.anchor, batch)
+            anchor = reference.anchor
+            change = fresh if anchor is None else fresh - self._gradient(anchor, batch)
         elif reference.blocks:
             # Blocks are drawn alike but may differ in size.
             share = len(batch.indices) * reference.blocks / self._sampler.n

@@ -19,6 +19,8 @@ class KrylovCubic:
 
     When the gradient's own space runs out, or the gradient is zero, the basis goes on from
     `random_vector()`. That finds the leftmost direction in the hard case.
+    A solve ends at a residual of `tolerance` |g|, or of `slack` times the cubic term's gradient.
+    `convex` treats negative curvature as none, for a Hessian whose own is mostly noise.
     """
 
     def __init__(
@@ -30,6 +32,8 @@ class KrylovCubic:
         max_iters: int,
         tolerance: float,
         preconditioner: Operator | None = None,
+        slack: float = 0.0,
+        convex: bool = False,
     ) -> None:
         self._hessian, self._random_vector = hessian, random_vector
         self._precondition = preconditioner or (lambda vector: vector)
@@ -38,11 +42,11 @@ class KrylovCubic:
         self._dual = torch.empty_like(self._basis) if preconditioner else self._basis
         # Row j holds the coefficients of H q_j on the basis, then the square of what is left.
         self._projected = gradient.new_zeros(self._limit, self._limit + 1)
-        self._size, self._exploring = 0, False
+        self._size, self._exploring, self._convex = 0, False, convex
         self._values: list[float] = []
         self._next = gradient, self._precondition(gradient)
         self._rest = self._gradient_norm = math.sqrt(max(read(gradient.dot(self._next[1]))[0], 0))
-        self._noise = 0.0
+        self._noise, self._slack, self._multiplier = 0.0, slack, 0.0
         self._grow()
 
     def weight_for(self, reach: float) -> float:
@@ -52,9 +56,13 @@ class KrylovCubic:
     def solve(self, weight: float) -> CubicStep:
         while True:
             gradient = [self._gradient_norm * first for first in self._first]
-            step = solve_diagonal(self._values, gradient, weight)
+            values = [max(value, 0.0) for value in self._values] if self._convex else self._values
+            step = solve_diagonal(values, gradient, weight)
             residual = self._rest * abs(sum(s * e for s, e in zip(step, self._last, strict=True)))
-            solved = residual <= self._tolerance * self._gradient_norm
+            self._multiplier = weight * (size := math.hypot(*step))
+            solved = residual <= max(
+                self._tolerance * self._gradient_norm, self._slack * self._multiplier * size
+            )
             if self._exploring or self._rest <= self._noise:
                 solved = self._exploring and self._rest <= self._noise
             if solved or self._size == self._limit:
@@ -68,12 +76,14 @@ class KrylovCubic:
             coefficients.to(self._basis) @ self._basis[: self._size],
             sum(g * s for g, s in zip(gradient, step, strict=True)),
             sum(value * s * s for value, s in zip(self._values, step, strict=True)),
-            math.hypot(*step),
+            size,
         )
 
     def ritz_pairs(self) -> tuple[Tensor, Tensor]:
-        """Rows of conjugate directions of positive curvature, and of their Hessian products."""
-        keep = [k for k, value in enumerate(self._values) if value > self._noise]
+        """Rows of conjugate directions more curved than the cubic term, and of their products."""
+        keep = [
+            k for k, value in enumerate(self._values) if value > max(self._noise, self._multiplier)
+        ]
         rotation = self._vectors[:, keep].T.to(self._basis)
         values = rotation.new_tensor([self._values[k] for k in keep])
         products = values[:, None] * (rotation @ self._dual[: self._size])

@@ -23,10 +23,8 @@ from torch.nn.functional import pad
 FACTOR_SIZE = 1024
 TWO_SIDED_SIZE = 256
 DAMPING = 0.05
-ROOT_DAMPING = 0.01
-NEWEST = 0.3
-LD = 0.25
-WINDOW = 2
+ROOT_DAMPING = 0.003
+NEWEST = 0.3  # the weight of the latest gradient: stale moments cost more than noisy ones
 
 
 def _unit(tensor: Tensor, size: Tensor) -> Tensor:
@@ -41,7 +39,7 @@ def _damped(moment: Tensor, damping: float) -> Tensor:
 
 def _inverse_root(moment: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(_damped(moment, ROOT_DAMPING))
-    return (vectors * values.clamp_min(ROOT_DAMPING).rsqrt()) @ vectors.T
+    return torch.mm(vectors * values.clamp_min(ROOT_DAMPING).rsqrt(), vectors.T)
 
 
 def _inverse(moment: Tensor) -> Tensor:
@@ -66,20 +64,20 @@ class Factors:
     right: Tensor | None
 
     @classmethod
-    def identity(cls, like: Tensor, shape: Sequence[int], limit: int) -> "Factors":
+    def identity(cls, like: Tensor, shape: Sequence[int], limit: int, small: int) -> "Factors":
         size = math.prod(shape)
         rows = shape[0] if shape else 1
         columns = size // rows
         if min(rows, columns) == 1 or not limit:
             return cls(like.new_zeros(size), None, like.new_ones(size), None)
-        if max(rows, columns) <= min(TWO_SIDED_SIZE, limit):
+        if max(rows, columns) <= min(small, limit):
             left, right = (like.new_ones(n).diag() for n in (rows, columns))
             return cls(0 * left, 0 * right, left, right)
         count = 1 if columns <= limit else -(-columns // min(limit, rows))
         right = like.new_ones(count, -(-columns // count)).diag_embed()
         return cls(like.new_zeros(rows), 0 * right, like.new_ones(rows), right)
 
-    def observed(self, gradient: Tensor, count: int) -> "Factors":
+    def observed(self, gradient: Tensor, count: int, newest: float) -> "Factors":
         """With one more gradient, the `count`th, in the moments. Only its direction matters."""
         g = _unit(gradient, gradient.dot(gradient).sqrt()).view(len(self.rows), -1)
         height, width = g.shape
@@ -95,7 +93,7 @@ class Factors:
             blocks = _blocks(g, self.right)
             rows, columns = torch.linalg.vector_norm(g, dim=1).square(), blocks.mT @ blocks
             aspect = height / self.right.shape[1]
-        weight = max(min(NEWEST, aspect / WINDOW), 1 / count)
+        weight = max(min(newest, aspect / 2), 1 / count)
         return replace(
             self, rows=self.rows.lerp(rows, weight), columns=self.columns.lerp(columns, weight)
         )
@@ -107,7 +105,7 @@ class Factors:
         if self.columns is None:
             return replace(self, left=(diagonal + ROOT_DAMPING).rsqrt())
         right = _inverse(self.columns).contiguous()
-        return replace(self, left=(diagonal + DAMPING) ** -LD, right=right)
+        return replace(self, left=(diagonal + DAMPING) ** -0.25, right=right)
 
     def apply(self, vector: Tensor, out: Tensor) -> None:
         if self.right is None:
@@ -134,7 +132,13 @@ class Kronecker:
     refresh_at: int = 1
 
     @classmethod
-    def identity(cls, x: Tensor, shapes: Sequence[Sequence[int]], limit: int) -> "Kronecker":
+    def identity(
+        cls,
+        x: Tensor,
+        shapes: Sequence[Sequence[int]],
+        limit: int = FACTOR_SIZE,
+        small: int = TWO_SIDED_SIZE,
+    ) -> "Kronecker":
         """Scales follow the weights `x` by a square root: gains near 1 bear smaller relative steps
         than weights near 0.05 do. They then stay, or growing weights would speed their own growth."""
         sizes = tuple(math.prod(shape) for shape in shapes)
@@ -143,13 +147,17 @@ class Kronecker:
             * (1.0 if len(shape) > 1 else 0.5)
             for part, shape in zip(x.split_with_sizes(sizes), shapes, strict=True)
         ]
-        return cls(tuple(Factors.identity(x, s, limit) for s in shapes), sizes, torch.stack(scales))
+        return cls(
+            tuple(Factors.identity(x, s, limit, small) for s in shapes), sizes, torch.stack(scales)
+        )
 
-    def observed(self, gradient: Tensor) -> "Kronecker":
+    def observed(self, gradient: Tensor, newest: float = NEWEST) -> "Kronecker":
         """After a finite gradient. Inverses are remade ever more rarely, as the moments settle."""
         count, refresh_at = self.count + 1, self.refresh_at
         parts = gradient.split_with_sizes(self.sizes)
-        factors = [f.observed(part, count) for f, part in zip(self.factors, parts, strict=True)]
+        factors = [
+            f.observed(part, count, newest) for f, part in zip(self.factors, parts, strict=True)
+        ]
         if count >= refresh_at:
             factors = [f.refreshed() for f in factors]
             refresh_at = count + min(2 + count // 32, 8)

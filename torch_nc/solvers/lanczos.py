@@ -33,7 +33,7 @@ def eigh_on_host(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Diagonalise the lower triangle of a small CPU matrix; an accelerator would be slower."""
     try:
         values, vectors = torch.linalg.eigh(matrix)
-    except torch.linalg.LinAlgError as error:
+    except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
         raise NonFiniteError from error
     return values, vectors
 

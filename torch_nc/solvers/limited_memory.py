@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torch_nc.solvers.operators import Operator
+
 
 @dataclass
 class LimitedMemory:
@@ -32,13 +34,15 @@ class LimitedMemory:
     def __len__(self) -> int:
         return self.pairs.shape[1]
 
-    def __call__(self, vector: Tensor) -> Tensor:
+    def __call__(self, vector: Tensor, initial: Operator | None = None) -> Tensor:
+        """`initial` takes the place of the identity."""
+        initial = initial or (lambda vector: vector)
         if not len(self):
-            return vector * self.scale
+            return initial(vector) * self.scale
         steps, changes = self.pairs
         solve = torch.linalg.solve_triangular
         first = solve(self.overlaps, (steps @ vector)[:, None], upper=True)[:, 0]
-        result = torch.addmv(vector, changes.T, first, beta=self.scale, alpha=-self.scale)
+        result = initial(torch.addmv(vector, changes.T, first, beta=self.scale, alpha=-self.scale))
         gap = self.overlaps.diagonal() * first - changes @ result
         return result.addmv_(steps.T, solve(self.overlaps.T, gap[:, None], upper=False)[:, 0])
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_nc.objective.objective import Objective, Point
 from torch_nc.solvers.operators import NonFiniteError, read
-from torch_nc.steps.trial import MAX_TRIALS, Trial, attempt, negligible
+from torch_nc.steps.trial import MAX_TRIALS, Trial, attempt, negligible, trapezoid
 
 SUFFICIENT = 1e-4
 
@@ -28,7 +28,6 @@ def backtrack(
     first: float = 1.0,
     slack: float = 0.0,
     curvature: float = 0.0,
-    tilt: float = 0.0,
     sufficient: float = SUFFICIENT,
     interpolate: bool = False,
     max_trials: int = MAX_TRIALS,
@@ -36,13 +35,12 @@ def backtrack(
     """Halve until the Armijo test holds, loosened by `slack` in a non-monotone search.
 
     A negative `curvature` along the direction counts towards the decrease expected.
-    `tilt` is the slope of a linear term that the test adds to the batch's loss.
     """
     fraction = first
     for _ in range(max_trials):
         predicted = fraction * (slope + fraction * min(curvature, 0.0) / 2)
         trial = attempt(objective, point, direction, predicted, fraction)
-        if trial.change + tilt * fraction <= sufficient * predicted + slack and trial.change:
+        if trial.change <= sufficient * predicted + slack and trial.change:
             return trial
         fraction = _parabola(fraction, slope, trial.change) if interpolate else fraction / 2
         if negligible(objective, point, direction * fraction):
@@ -62,15 +60,15 @@ def wolfe(
     point: Point,
     direction: Tensor,
     slope: float,
-    *,
-    longest: float = math.inf,
+    first: float,
+    longest: float,
 ) -> WolfeStep | None:
     """Find a point that passes the Armijo test and where the slope has flattened by a tenth.
 
     If the slope never flattens, or not before `longest`, the last point that passed is returned.
     """
     low, low_slope, low_change, high = 0.0, slope, 0.0, math.inf
-    fraction, best = min(1.0, longest), None
+    fraction, best = min(first, longest), None
     for _ in range(MAX_TRIALS // 2):
         end = objective.gradient(point.x.add(direction, alpha=fraction), point.batch)
         try:
@@ -79,7 +77,7 @@ def wolfe(
             loss, end_slope = math.inf, math.inf
         change = loss - point.value
         if max(abs(change), -slope * fraction) <= objective.resolution(point.value):
-            change = (point.gradient + end.gradient).dot(end.x - point.x).item() / 2
+            change = trapezoid(point, end.x, end.gradient)
         if change <= SUFFICIENT * fraction * slope and change < low_change:
             best = WolfeStep(Trial(end.x, loss, change, fraction), end, end_slope)
             if end_slope >= 0.9 * slope or fraction >= longest:

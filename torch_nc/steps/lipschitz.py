@@ -4,6 +4,7 @@ Curtis and Robinson, "Exploiting negative curvature in deterministic and stochas
 (10), (11) and (19).
 """
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -59,7 +60,7 @@ def search_models(
         if trial.change <= bound * (1 - 1e-9) < 0:
             model.constant = max(floor, 1e-3 * old, exact, 1e-150) if fit else old
             return trial, model
-        model.constant = max(2 * old, min(1e3 * old, exact))
+        model.constant = max(2 * old, min(1e3 * old, exact) if exact < math.inf else 0.0)
         if negligible(objective, point, model.vector * distance):
             break
     return None, model

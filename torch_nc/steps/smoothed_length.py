@@ -1,21 +1,22 @@
 """A step length from a cubic model whose curvature is measured only now and then."""
 
+import math
 
 import torch
 from torch import Tensor
 
-FIRST_BOUND = 0.12
-HALF_LIFE = 20
-POWER = 0.5
-WARM_UP = 10
+FIRST_BOUND = 0.16
+DECAY_STEPS = 20
+DECAY_POWER = 0.6
+WARM_UP = 6
 # Momentum is stable well past the model's minimum, and stopping there is short-sighted.
-OVERSHOOT = 4.0
+OVERSHOOT = 10.0
 SMOOTHING = 0.7
 
 
 def bound(steps: int) -> float:
-    """The step, in tensor scales, where there is no curvature: a ramp, then an inverse root."""
-    return FIRST_BOUND * min(1.0, (steps + 1) / WARM_UP) / (1 + steps / HALF_LIFE) ** POWER
+    """The step, in tensor scales, where there is no curvature: a ramp, then a slow decay."""
+    return FIRST_BOUND * min(1.0, (steps + 1) / WARM_UP) / math.pow(1 + steps / DECAY_STEPS, DECAY_POWER)
 
 
 def smoothed(curvature: float | None, measured: float) -> float:
@@ -31,9 +32,10 @@ def step_length(slope: Tensor, curvature: float, flat: float) -> Tensor:
     return flat / (ratio + torch.hypot(ratio, torch.ones_like(ratio)))
 
 
-def boosted(boosts: Tensor, agreement: Tensor) -> Tensor:
+def boosted(boosts: Tensor, agreement: Tensor, used: float) -> Tensor:
     """Double the bound of each tensor whose gradients keep agreeing, and else let it fall back.
 
     `agreement` is the momentum's slope over the gradient's: 1 for pure signal, 0.3 for pure noise.
+    `used` is the part of the bound that the step took: one that curvature cut needs no more room.
     """
-    return torch.where(agreement > 0.7, boosts * 2, boosts / 2).clamp(1.0, 1e12)
+    return torch.where((agreement > 0.7) & (used > 0.8), boosts * 2, boosts / 2).clamp(1.0, 1e12)

@@ -22,6 +22,11 @@ class Trial:
     fraction: float = 1.0  # of the direction searched
 
 
+def trapezoid(point: Point, x: Tensor, gradient: Tensor) -> float:
+    """The change of the loss from `point` to `x`, where it has `gradient`."""
+    return (point.gradient + gradient).dot(x - point.x).item() / 2
+
+
 def attempt(
     objective: Objective, point: Point, step: Tensor, predicted: float, fraction: float = 1.0
 ) -> Trial:
@@ -33,11 +38,11 @@ def attempt(
     x = point.x.add(step, alpha=fraction)
     loss = objective.value(x, point.batch)
     change = loss - point.value
+    if point.tilt is not None:
+        change += point.tilt.dot(x - point.x).item()
     if max(abs(change), abs(predicted)) <= objective.resolution(point.value):
-        assert point.mean.gradient is not None
-        own = objective.finish(point.mean.gradient, point.x)
-        slopes = own + objective.gradient(x, point.batch).gradient
-        change = slopes.dot(x - point.x).item() / 2
+        end = objective.gradient(x, point.batch).gradient
+        change = trapezoid(point, x, end if point.tilt is None else end + point.tilt)
     return Trial(x, loss, change if math.isfinite(change) else math.inf, fraction)
 
 

@@ -1,0 +1,102 @@
+"""What a GPU needs, checked without one."""
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import torch_nc
+from tests.helpers import OPTIMIZERS, Regression, train
+from torch_nc.objective.batch import Batch
+from torch_nc.solvers.cg import conjugate_gradient
+from torch_nc.solvers.cubic_krylov import KrylovCubic
+from torch_nc.solvers.lanczos import leftmost_eigenpair
+
+READS = {"item", "tolist", "numpy", "cpu", "equal", "nonzero", "__bool__", "__float__", "__int__"}
+
+
+class HostReads(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += getattr(func, "__name__", "") in READS
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("method", OPTIMIZERS)
+@pytest.mark.parametrize("sampler", [None, torch_nc.AdaptiveSampler, torch_nc.BernsteinSampler])
+def test_nothing_is_made_on_the_default_device(method, sampler):
+    def weights(default):
+        problem = Regression(torch.nn.BatchNorm1d(6))
+        with torch.device(default):
+            opt = method(
+                problem.params(),
+                lr=0.9,
+                weight_decay=1e-3,
+                sampler=sampler and sampler(100, batch_size=32, hessian_batch_size=16, seed=0),
+            )
+            train(opt, problem.per_sample if sampler else problem.loss, 12)
+            opt.load_state_dict(opt.state_dict())
+            torch_nc.certify(problem.params(), problem.loss, max_iters=40)
+        return problem.weights()
+
+    assert torch.equal(weights("meta"), weights("cpu"))
+
+
+@pytest.mark.parametrize("solver", ["cg", "lanczos", "cubic"])
+def test_one_host_read_per_iteration(solver):
+    values, start = torch.logspace(0, 5, 300).double(), torch.ones(300).double()
+    with HostReads() as reads:
+        if solver == "cg":
+            conjugate_gradient(
+                values.mul, start, max_iters=40, tolerance=0, preconditioner=start.mul
+            )
+        elif solver == "lanczos":
+            leftmost_eigenpair(values.mul, start, max_iters=40, tolerance=0)
+        else:
+            KrylovCubic(values.mul, start, None, max_iters=40, tolerance=0).solve(1e-3)
+    assert 40 <= reads.count <= 41
+
+
+def test_products_add_no_host_read():
+    def reads(iterations):
+        problem = Regression()
+        options = {"cg_tolerance": 0, "preconditioner": None, "safeguard": False}
+        opt = torch_nc.NewtonCG(
+            problem.params(), weight_decay=9, max_cg_iters=iterations, **options
+        )
+        with HostReads() as counter:
+            opt.step(problem.loss)
+        return counter.count - opt.counts.product_calls
+
+    assert reads(2) == reads(6)
+
+
+@pytest.mark.parametrize("style", ["full batch", "loop", "sampler"])
+def test_plain_kronecker_steps_read_nothing(style):
+    problem, plain = Regression(torch.nn.BatchNorm1d(6)), 0
+    sampler = torch_nc.AdaptiveSampler(100, batch_size=32) if style == "sampler" else None
+    opt = torch_nc.KroneckerCubic(problem.params(), sampler=sampler, weight_decay=1e-3)
+    for _ in range(100):
+        idx, before = torch.randint(100, (32,)), opt.counts.product_calls
+        closure = {"full batch": problem.loss, "loop": lambda idx=idx: problem.mean(idx)}
+        with HostReads() as reads:
+            opt.step(closure.get(style, problem.mean))
+        if opt.counts.product_calls == before:
+            plain += 1
+            assert reads.count == 0
+    assert plain > 70
+
+
+def test_replay_covers_the_generator_of_the_device(monkeypatch):
+    """A CPU generator stands in for the device's; the conformance suite uses the real one."""
+    stand_in, device = torch.Generator(), torch.device("cuda", 1)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda d: {device: stand_in}[d].get_state())
+    monkeypatch.setattr(
+        torch.cuda, "set_rng_state", lambda s, d: {device: stand_in}[d].set_state(s)
+    )
+    first, second, draws = Batch(), Batch(), []
+    for batch in (first, second, first, Batch()):
+        with batch.replayed(device):
+            draws.append(torch.rand((), generator=stand_in).item())
+    assert draws[0] == draws[2]
+    assert len(set(draws)) == 3

@@ -1,0 +1,72 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.helpers import OPTIMIZERS
+from tests.stacks import ranks
+
+ROOT = Path(__file__).parents[2]
+LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    command = [sys.executable, "-m", "tests.stacks.ranks", str(folder)]
+    processes = [subprocess.Popen([*command, rank], cwd=ROOT, env=LOOPBACK) for rank in "01"]
+    try:
+        assert [process.wait(600) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt") for rank in "01"]
+
+
+@pytest.mark.parametrize("method", OPTIMIZERS)
+@pytest.mark.parametrize("scenario", ranks.SCENARIOS)
+def test_two_ranks_agree_and_match_one_process(results, scenario, method):
+    (weights, log), (other, other_log) = (r[scenario.__name__, method.__name__] for r in results)
+    assert torch.equal(weights, other)
+    assert log == other_log
+    alone, expected = scenario(method)
+    assert [entry[1:] for entry in log] == [entry[1:] for entry in expected]
+    assert log[1][0] == pytest.approx(expected[1][0], rel=1e-6)
+    # Sums round differently, and ten steps of an ill-conditioned solve magnify that.
+    torch.testing.assert_close(weights, alone, rtol=0, atol=1e-3)
+
+
+def test_certify_is_synchronised(results):
+    assert (
+        results[0]["certificate"] == results[1]["certificate"] == pytest.approx(ranks.certificate())
+    )
+
+
+def test_a_bare_model_never_communicates(results):
+    assert [len(r["unsynchronised"]) for r in results] == [1, 3]
+
+
+def test_sharded_parameters_are_refused_by_name(results):
+    assert "DTensor" in results[0]["sharded_parameters"]
+
+
+def test_a_dead_rank_gives_an_error_and_keeps_the_weights(results):
+    assert results[0]["death"] is True
+
+
+def test_the_example_runs_under_torchrun():
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    done = subprocess.run(
+        [sys.executable, *launcher, *meeting, "examples/distributed.py"],
+        cwd=ROOT,
+        env={**LOOPBACK, "PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=True,
+    )
+    assert float(done.stdout.split()[-1]) < 0.2
