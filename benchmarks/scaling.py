@@ -50,9 +50,7 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     wide = round((10 * args.width * (args.width + 35) + 17.5**2) ** 0.5 - 17.5)
     print(describe(args.device))
-    print(
-        "| Optimizer | ms per step | x10 parameters | x10 samples | Peak MiB, each | State vectors |"
-    )
+    print("| Optimizer | ms per step | x10 parameters | x10 samples | Peak MiB | State vectors |")
     print("| --- " * 6 + "|")
     for name, method in vars(torch_nc).items():
         if isinstance(method, type) and issubclass(method, torch.optim.Optimizer):

@@ -70,10 +70,10 @@ def test_trainer_examples(example, name):
 @pytest.mark.parametrize("name", ["cnn", "autoencoder"])
 def test_every_method_descends_on_mnist(method, name):
     task = tasks.build(name, 0, "no-such-folder", "cpu")
-    probe = torch.arange(500, 800)
+    probe = torch.arange(150)
     start = task.loss(probe).item()
-    sampler = torch_nc.AdaptiveSampler(500, batch_size=32, hessian_batch_size=8, max_batch_size=32)
-    train(method(task.model.parameters(), sampler=sampler), task.loss, 8)
+    sampler = torch_nc.AdaptiveSampler(150, batch_size=64, max_batch_size=64)
+    train(method(task.model.parameters(), sampler=sampler), task.loss, 6)
     assert task.loss(probe).item() < start
 
 

@@ -1,4 +1,4 @@
-"""Berahas, Bollapragada and Dong, section 5: NCAS against NC, TRAS and SGAS, and its sensitivity."""
+"""Berahas, Bollapragada and Dong, section 5: NCAS, NC, TRAS and SGAS; the sensitivity sweep."""
 
 import math
 from typing import Any

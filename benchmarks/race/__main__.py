@@ -33,6 +33,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", help="run only these entrants")
     parser.add_argument("--ablation", action="store_true", help="race variants of our optimizers")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--once", nargs="+", default=[], help="give these entrants only one seed")
     parser.add_argument("--seconds", type=float, help="per run; by default 12 to 30, by task")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--data", default="data", help="MNIST, in torchvision's layout")
@@ -52,6 +53,8 @@ def main(argv: list[str] | None = None) -> None:
         # Seeds go outermost, so that drift in the machine's speed falls on all entrants alike.
         for seed in range(args.seeds):
             for label, entrant in field.items():
+                if seed and label in args.once:
+                    continue
                 seconds = args.seconds or budget(name)
                 results[name][label].append(run(build(seed), entrant, seconds, args.device))
         print(f"\n### {name}\n\n{report.table(results[name])}", flush=True)

@@ -28,7 +28,7 @@ def table(entrants: dict[str, list[Run]]) -> str:
     rows = [["Optimizer", "Loss", f"Seconds to the loss of {name}", *extras, "Peak MiB"]]
     rows.append(["---"] * len(rows[0]))
     for label, runs in entrants.items():
-        times = [run.time_to(ref.best) for run, ref in zip(runs, references, strict=True)]
+        times = [run.time_to(ref.best) for run, ref in zip(runs, references, strict=False)]
         quality = [format(median(run.quality[key] for run in runs), ".4g") for key in extras]
         memory = format(median(run.peak_mib for run in runs), ".0f")
         rows.append(

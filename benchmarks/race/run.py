@@ -10,7 +10,7 @@ from benchmarks.race.rivals import Stepper
 from benchmarks.race.tasks import Task
 
 # Fractions of the budget, denser early, where the faster optimizers pass their targets.
-CHECKPOINTS = (0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.33, 0.42, 0.52, 0.66, 0.82, 1.0)
+CHECKPOINTS = (0.05, 0.1, 0.16, 0.24, 0.33, 0.48, 0.65, 0.82, 1.0)
 
 
 @dataclass

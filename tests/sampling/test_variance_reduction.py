@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import pytest
 import torch
 
@@ -64,5 +66,5 @@ def test_converges_linearly_on_logistic_regression(form, history_size):
             (torch.autograd.grad(losses(slice(None)).mean(), w)[0] + 0.1 * w).norm().item()
         )
         train(opt, closure, 50)
-    assert all(later < earlier / 10 for earlier, later in zip(norms, norms[1:], strict=False))
+    assert all(later < earlier / 10 for earlier, later in pairwise(norms))
     assert solve(opt, closure, 1500).reason.value == "converged"

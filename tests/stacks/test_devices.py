@@ -60,7 +60,7 @@ def test_one_host_read_per_iteration(solver):
 def test_products_add_no_host_read():
     def reads(iterations):
         problem = Regression()
-        options = {"cg_tolerance": 0, "preconditioner": None, "safeguard": False}
+        options = {"cg_tolerance": 0, "safeguard": False}
         opt = torch_nc.NewtonCG(
             problem.params(), weight_decay=9, max_cg_iters=iterations, **options
         )
@@ -68,7 +68,7 @@ def test_products_add_no_host_read():
             opt.step(problem.loss)
         return counter.count - opt.counts.product_calls
 
-    assert reads(2) == reads(6)
+    assert reads(3) == reads(7)
 
 
 @pytest.mark.parametrize("style", ["full batch", "loop", "sampler"])

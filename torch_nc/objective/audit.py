@@ -22,7 +22,7 @@ def audit(loss: Tensor, params: Sequence[Tensor], first_node: int) -> list[Any]:
         if isinstance(node, BackwardCFunction):
             if type(node).__name__ == "CheckpointFunctionBackward":
                 raise RuntimeError(
-                    "Reentrant checkpointing hides the graph; pass use_reentrant=False to checkpoint."
+                    "Reentrant checkpointing hides the graph; pass use_reentrant=False."
                 )
             custom.append(node)
         elif node.name() == _ERROR_NODE:

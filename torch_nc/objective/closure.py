@@ -40,9 +40,13 @@ def _takes_indices(function: object) -> bool:
             f"optimizer.step(lambda: loss_fn(model(x), y)); got {type(function).__name__}. "
             "GradScaler passes none: in place of fp16, use bf16 autocast, which needs no scaler."
         )
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # a built-in that does not describe itself
+        return False
     required = [
         p
-        for p in inspect.signature(function).parameters.values()
+        for p in parameters
         if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
     ]
     if len(required) > 1 or any(p.kind is p.KEYWORD_ONLY for p in required):

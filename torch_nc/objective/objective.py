@@ -35,6 +35,9 @@ class Point:
         """The loss and the norms of gradient and weights. Raises unless all are finite."""
         return read(self.loss, norm(self.gradient), norm(self.x))
 
+    def check_finite(self) -> None:
+        _ = self.numbers
+
     @property
     def size(self) -> int | None:
         return self.batch.size or self.mean.count
@@ -82,6 +85,14 @@ class Objective:
     def resolution(self, loss: float) -> float:
         """Changes of the loss below this are rounding."""
         return 8 * self.closure.eps * abs(loss)
+
+    @property
+    def repeatability(self) -> float:
+        """Losses within this fraction of each other come from the same objective.
+
+        Kernels round differently, but mini-batches must not pass even in half precision.
+        """
+        return min(64 * self.closure.eps, 2e-6)
 
     def mean_loss(self, x: Tensor, batch: Batch) -> Mean:
         return self._evaluate(x, batch, Order.LOSS)[0]

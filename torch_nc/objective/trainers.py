@@ -19,9 +19,9 @@ def check_trainer(closure: object) -> None:
             "effect. Remove it; these optimizers bound their own steps."
         )
     accelerate = sys.modules.get("accelerate.state")
-    if accelerate is not None and accelerate.GradientState._shared_state:
-        if accelerate.GradientState().num_steps > 1:
-            raise ValueError(
-                "Accelerate's gradient_accumulation_steps is not supported: the closure holds "
-                "only the last micro-batch. Call backward once per chunk inside the closure."
-            )
+    state = getattr(accelerate, "GradientState", None)
+    if state is not None and state._shared_state and state().num_steps > 1:
+        raise ValueError(
+            "Accelerate's gradient_accumulation_steps is not supported: the closure holds "
+            "only the last micro-batch. Call backward once per chunk inside the closure."
+        )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Generic, TypedDict, TypeVar
 
 import torch
@@ -17,6 +17,7 @@ from torch_nc.objective.objective import Objective
 from torch_nc.objective.tape import Habits
 from torch_nc.objective.team import Team, TeamFound
 from torch_nc.optimizers import codec, saving
+from torch_nc.optimizers.examination import Tolerances
 from torch_nc.optimizers.iteration import Iteration, Progress, S
 from torch_nc.optimizers.report import NOT_EVALUATED, Report
 from torch_nc.records import StepInfo
@@ -39,12 +40,6 @@ class Common(TypedDict, total=False):
     finite_differences: bool
     process_group: Any
     seed: int | None
-
-
-@dataclass(frozen=True)
-class Tolerances:
-    gradient: float | None
-    curvature: float | None
 
 
 class CurvatureOptimizer(Optimizer, Generic[C, S]):

@@ -129,7 +129,7 @@ class DynamicStep(DescentOptimizer[Options, State]):
         return Outcome.of(trial, kind, chosen.vector if self._curved else None)
 
     def _newton(self, it: Iteration[State], point: Point, pair: Eigenpair) -> Tensor:
-        """Solve (24). An unconverged eigenvalue may be lower by its residual, so shift by that too."""
+        """Solve (24). An eigenvalue may be lower by its residual, so shift by that too."""
         lowest = pair.value - (pair.residual if pair.value < 0 else 0.0)
         condition = min(MAX_CONDITION, 0.01 / it.objective.layout.eps)
         shift = max((pair.largest - condition * lowest) / (condition - 1), 0.0)

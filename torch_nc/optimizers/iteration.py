@@ -36,6 +36,7 @@ class Progress:
     size: int = 0
     expected_loss: float | None = None  # at the current weights, on the last step's batch
     calm: int = 0  # steps in a row that found that loss again
+    shifting: bool = False  # whether the closure brings new batches by itself
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Outcome:
 
 
 class Iteration(Generic[S]):
-    """`state` and `progress` are shallow copies: assign to their fields, never into their tensors."""
+    """`state` and `progress` are shallow copies: assign to fields, never into tensors."""
 
     def __init__(self, feed: Feed, state: S, progress: Progress) -> None:
         self.feed, self.state, self.progress = feed, state, progress
@@ -68,14 +69,16 @@ class Iteration(Generic[S]):
     def expected(self, loss: float) -> bool:
         """Whether the last step ended at this loss, so that the objective is unchanged."""
         last = self.progress.expected_loss
-        return last is not None and abs(loss - last) <= self.objective.resolution(last)
+        return last is not None and abs(loss - last) <= self.objective.repeatability * abs(last)
 
-    def begin(self, point: Point) -> None:
-        """Note the starting point. One change after a calm spell is a resampling, not noise."""
-        progress, same = self.progress, self.expected(point.value)
-        changed = not same and progress.expected_loss is not None
-        self.noisy = point.batch.partial or (changed and progress.calm < 2)
+    def classify(self, point: Point, same: bool | None) -> None:
+        """One change after a calm spell is a resampling, and one repeat amid noise is chance."""
+        progress = self.progress
+        if same is False and progress.calm < 2 and not point.batch.partial:
+            progress.shifting = True
         progress.calm = progress.calm + 1 if same else 0
+        progress.shifting &= progress.calm < 3
+        self.noisy = point.batch.partial or progress.shifting
 
     def reach(self, point: Point) -> float:
         """The longest step that is safe."""

@@ -43,6 +43,8 @@ class State:
     kronecker: Kronecker | None = None
     boosts: Tensor | None = None  # of each tensor's bound
     curvature: float | None = None
+    direction: Tensor | None = None
+    found: Tensor | None = None  # each gradient times the direction before it, summed since a probe
     # The rest serves a loss that stays the same from step to step, where each step is checked.
     steady: bool = False
     polishing: bool = False
@@ -91,9 +93,8 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
         self._compare(it, point)
         direction, slope = self._direction(it, point.gradient.nan_to_num(0.0, 0.0, 0.0), finite)
         distance = torch.where(finite, self._length(state, slope), 0.0)
-        direction = direction.nan_to_num_(0.0, 0.0, 0.0)
         if any(rate != 1 for rate in layout.rates):
-            torch._foreach_mul_(direction.split_with_sizes(layout.sizes), layout.rates)
+            direction = direction * layout.spread(layout.rates)
         x, accepted, after = point.x.addcmul(direction, -distance), None, None
         if state.steady and state.trust is not None and state.momentum is not None:
             mean = objective.mean_loss(x, point.batch)
@@ -125,7 +126,7 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
     def _begin(self, it: Iteration[State], point: Point) -> None:
         self._compare(it, point)
         repeated = it.state.repeated
-        it.noisy = point.batch.partial or (repeated is not None and not repeated)
+        it.classify(point, None if repeated is None else bool(repeated))
         it.state.steady = not it.noisy
 
     def _propose(self, it: Iteration[State], point: Point) -> Outcome:
@@ -175,8 +176,13 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
             )
         else:
             trial = attempt(objective, point, direction, math.inf, -distance)
-        agreement = kronecker.dots(momentum, direction) / kronecker.dots(gradient, direction)
-        state.boosts = boosted(boosts, agreement, distance / bound(state.steps))
+        if state.found is not None:
+            found = torch.stack([part.sum() for part in state.found.split(kronecker.sizes)])
+            promised = kronecker.dots(momentum, direction) * (state.steps + 1 - state.tested_at)
+            state.boosts = boosted(
+                boosts, found / promised, distance / bound(state.steps), state.steps
+            )
+            state.found = None
         return Outcome.of(trial if trial and trial.loss < math.inf else None, self._kind(state))
 
     def _review(self, it: Iteration[State], point: Point, outcome: Outcome) -> None:
@@ -190,7 +196,7 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
     def _direction(
         self, it: Iteration[State], gradient: Tensor, valid: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Take in a gradient. Returns the preconditioned Nesterov momentum, uphill, and its slope."""
+        """Take in a gradient; return the preconditioned Nesterov momentum and its slope."""
         state, objective = it.state, it.objective
         if state.kronecker is None or state.momentum is None or state.boosts is None:
             limit = self._options.max_factor_size
@@ -198,10 +204,15 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
             state.momentum, state.boosts = 0 * gradient, torch.ones_like(state.kronecker.scales)
         if state.steps % OBSERVE_INTERVAL == 0 or state.steps < OBSERVE_INTERVAL:
             state.kronecker = state.kronecker.observed(gradient * valid)
+        if (last := state.direction) is not None:
+            state.found = (
+                gradient * last if state.found is None else state.found.addcmul(gradient, last)
+            )
         weight = valid.to(gradient.dtype) * (1 - MOMENTUM)
         state.momentum = state.momentum.lerp(gradient, weight)
         ahead = state.momentum.lerp(gradient, weight)
         direction = objective.restrict(state.kronecker.normalised(ahead, state.boosts)[0])
+        state.direction = direction
         return direction, ahead.dot(direction) / (1 - MOMENTUM ** (state.steps + 2))
 
     @staticmethod
@@ -212,10 +223,9 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
     @staticmethod
     def _compare(it: Iteration[State], point: Point) -> None:
         if (landed := it.state.landed) is not None:
-            # Probes and plain steps may run on different kernels, which round differently.
             it.state.repeated = (
                 point.loss - landed
-            ).abs() <= 64 * it.objective.closure.eps * landed.abs()
+            ).abs() <= it.objective.repeatability * landed.abs()
             it.state.landed = None
 
     @staticmethod

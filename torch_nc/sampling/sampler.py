@@ -101,7 +101,8 @@ class Sampler:
         A batch counts as used when the optimizer steps on it, not when a worker prefetches it.
         """
         epoch, position = divmod(self.state.cursors[LOADER], self.n)
-        if self._exhausted and self._delivered:
+        # An epoch is over, too, if it ran out or was dropped with no step taken on its batches.
+        if self._delivered and (self._exhausted or not position):
             epoch, position = epoch + 1, 0
         self._seek(LOADER, epoch * self.n + position)
         delivered = self._delivered = deque()

@@ -52,14 +52,16 @@ class DenseInverse:
     def updated(self, step: Tensor, change: Tensor, model: float | None = None) -> "DenseInverse":
         """After the pair (s, y). `model` is s'Bs; without it, the update is plain BFGS."""
         image = self(change)
-        sy, yhy = read(step.dot(change), image.dot(change))
-        if sy <= 0 or yhy <= 0:
-            return self
-        tau, phi = _self_scaling(model / sy, yhy / sy, len(step)) if model else (1.0, 1.0)
-        cross = -phi / (tau * sy)
+        sy, yhy = step.dot(change), image.dot(change)
+        tau = phi = 1.0
+        if model and min(numbers := read(sy, yhy)) > 0:
+            tau, phi = _self_scaling(model / numbers[0], numbers[1] / numbers[0], len(step))
+        # A pair that rounding has spoilt is masked, so that plain BFGS needs no host read.
+        over_sy, over_yhy = torch.where((sy > 0) & (yhy > 0), 1 / torch.stack([sy, yhy]), 0.0)
+        cross = over_sy * (-phi / tau)
         rows = [
-            step * ((1 + phi * yhy / (tau * sy)) / sy) + image * cross,
-            step * cross + image * ((phi - 1) / (tau * yhy)),
+            step * (over_sy * (1 - cross * yhy)) + image * cross,
+            step * cross + image * (over_yhy * ((phi - 1) / tau)),
         ]
         left = torch.cat([self.left, step[None], image[None]])
         right = torch.cat([self.right / tau, torch.stack(rows)])

@@ -3,7 +3,7 @@
 Each tensor is a matrix G, first dimension by the rest, and maps to left @ G @ right.
 
 - A small matrix has inverse square roots on both sides, each estimated after whitening the other
-  (Lin et al., KL-Shampoo).
+  (as in KL-Shampoo).
 - A larger one has the inverse of G'G on the right, which Cholesky gives cheaply, and a diagonal on
   the left. Beyond `limit` columns the right side is block-diagonal, with blocks no wider than G
   is tall.
@@ -20,30 +20,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_nc.solvers.matrix_functions import divided, inverse, inverse_root
+
 FACTOR_SIZE = 1024
 TWO_SIDED_SIZE = 256
 DAMPING = 0.05
 ROOT_DAMPING = 0.003
 NEWEST = 0.3  # the weight of the latest gradient: stale moments cost more than noisy ones
-
-
-def _unit(tensor: Tensor, size: Tensor) -> Tensor:
-    return tensor / size.clamp_min(torch.finfo(tensor.dtype).tiny)
-
-
-def _damped(moment: Tensor, damping: float) -> Tensor:
-    matrix = _unit(moment, moment.diagonal(dim1=-2, dim2=-1).mean())
-    matrix.diagonal(dim1=-2, dim2=-1).add_(damping)
-    return matrix
-
-
-def _inverse_root(moment: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(_damped(moment, ROOT_DAMPING))
-    return torch.mm(vectors * values.clamp_min(ROOT_DAMPING).rsqrt(), vectors.T)
-
-
-def _inverse(moment: Tensor) -> Tensor:
-    return torch.cholesky_inverse(torch.linalg.cholesky_ex(_damped(moment, DAMPING)).L)
 
 
 def _blocks(matrix: Tensor, like: Tensor) -> Tensor:
@@ -79,7 +62,7 @@ class Factors:
 
     def observed(self, gradient: Tensor, count: int, newest: float) -> "Factors":
         """With one more gradient, the `count`th, in the moments. Only its direction matters."""
-        g = _unit(gradient, gradient.dot(gradient).sqrt()).view(len(self.rows), -1)
+        g = divided(gradient, gradient.dot(gradient).sqrt()).view(len(self.rows), -1)
         height, width = g.shape
         if self.columns is None or self.right is None:
             return replace(self, rows=self.rows.lerp(g[:, 0].square(), max(0.1, 1 / count)))
@@ -87,7 +70,7 @@ class Factors:
         if self.rows.ndim == 2:
             wide, tall = g @ self.right, self.left @ g
             rows, columns = wide @ wide.T, tall.T @ tall
-            rows, columns = _unit(rows, rows.trace()), _unit(columns, columns.trace())
+            rows, columns = divided(rows, rows.trace()), divided(columns, columns.trace())
             aspect = min(height / width, width / height)
         else:
             blocks = _blocks(g, self.right)
@@ -100,11 +83,15 @@ class Factors:
 
     def refreshed(self) -> "Factors":
         if self.rows.ndim == 2 and self.columns is not None:
-            return replace(self, left=_inverse_root(self.rows), right=_inverse_root(self.columns))
-        diagonal = _unit(self.rows, self.rows.mean())
+            return replace(
+                self,
+                left=inverse_root(self.rows, ROOT_DAMPING),
+                right=inverse_root(self.columns, ROOT_DAMPING),
+            )
+        diagonal = divided(self.rows, self.rows.mean())
         if self.columns is None:
             return replace(self, left=(diagonal + ROOT_DAMPING).rsqrt())
-        right = _inverse(self.columns).contiguous()
+        right = inverse(self.columns, DAMPING)
         return replace(self, left=(diagonal + DAMPING) ** -0.25, right=right)
 
     def apply(self, vector: Tensor, out: Tensor) -> None:
@@ -139,8 +126,9 @@ class Kronecker:
         limit: int = FACTOR_SIZE,
         small: int = TWO_SIDED_SIZE,
     ) -> "Kronecker":
-        """Scales follow the weights `x` by a square root: gains near 1 bear smaller relative steps
-        than weights near 0.05 do. They then stay, or growing weights would speed their own growth."""
+        """Scales follow the root of the weights' size, as gains near 1 bear smaller relative steps
+        than weights near 0.05. They then stay fixed, or growing weights would speed their growth.
+        """
         sizes = tuple(math.prod(shape) for shape in shapes)
         scales = [
             (0.05 * part.square().mean().sqrt().clamp_min(0.01) * len(part)).sqrt()

@@ -15,7 +15,7 @@ def agreement(trial: Trial, predicted: float) -> float:
 
 
 def next_radius(radius: float, ratio: float, step_norm: float, on_boundary: bool) -> float:
-    """Nocedal and Wright, "Numerical Optimization", Algorithm 4.1, shrinking from the step taken."""
+    """Nocedal and Wright, "Numerical Optimization", Algorithm 4.1, shrinking from the step."""
     if ratio < 0.25:
         return step_norm / 4
     return 2 * radius if ratio > 0.75 and on_boundary else radius

@@ -12,11 +12,17 @@ WARM_UP = 6
 # Momentum is stable well past the model's minimum, and stopping there is short-sighted.
 OVERSHOOT = 10.0
 SMOOTHING = 0.7
+PERSISTENT = 0.1
+GAIN = 4
 
 
 def bound(steps: int) -> float:
     """The step, in tensor scales, where there is no curvature: a ramp, then a slow decay."""
-    return FIRST_BOUND * min(1.0, (steps + 1) / WARM_UP) / math.pow(1 + steps / DECAY_STEPS, DECAY_POWER)
+    return (
+        FIRST_BOUND
+        * min(1.0, (steps + 1) / WARM_UP)
+        / math.pow(1 + steps / DECAY_STEPS, DECAY_POWER)
+    )
 
 
 def smoothed(curvature: float | None, measured: float) -> float:
@@ -32,10 +38,14 @@ def step_length(slope: Tensor, curvature: float, flat: float) -> Tensor:
     return flat / (ratio + torch.hypot(ratio, torch.ones_like(ratio)))
 
 
-def boosted(boosts: Tensor, agreement: Tensor, used: float) -> Tensor:
-    """Double the bound of each tensor whose gradients keep agreeing, and else let it fall back.
+def boosted(boosts: Tensor, persistence: Tensor, used: float, steps: int) -> Tensor:
+    """Widen the bound of each tensor whose steps keep falling short, and else let it fall back.
 
-    `agreement` is the momentum's slope over the gradient's: 1 for pure signal, 0.3 for pure noise.
+    `persistence` is the slope that the next gradients found along each direction, over the slope
+    that the momentum promised: 1 if nothing changed, and 0 or less at a minimum or in pure noise.
     `used` is the part of the bound that the step took: one that curvature cut needs no more room.
     """
-    return torch.where((agreement > 0.7) & (used > 0.8), boosts * 2, boosts / 2).clamp(1.0, 1e12)
+    if steps < DECAY_STEPS:  # every direction persists at first
+        return boosts
+    change = (GAIN * (persistence.nan_to_num(0.0) - PERSISTENT)).clamp(-1.0, float(used > 0.8))
+    return (boosts * change.exp2()).clamp(1.0, 1e12)

@@ -1,0 +1,86 @@
+"""What KroneckerCubic, ScaledBFGS and the preconditioners promise beyond conformance."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+import torch_nc
+from tests.helpers import Regression, point, rosenbrock, solve, train
+from torch_nc import KroneckerCubic, ScaledBFGS, StepKind
+from torch_nc.steps.smoothed_length import OVERSHOOT, step_length
+
+
+@pytest.mark.parametrize("curvature", [-5.0, 0.0, 40.0, 4000.0])
+def test_the_step_length_minimises_its_cubic_model(curvature):
+    slope, flat = 2.0, 0.5
+    t = torch.linspace(0, 1, 100_001).double()
+    model = OVERSHOOT * slope * (t**3 / (3 * flat**2) - t) + curvature * t**2 / 2
+    found = step_length(torch.tensor(slope), curvature, flat).item()
+    assert found == pytest.approx(t[model.argmin()].item(), abs=1e-5)
+    assert step_length(torch.tensor(slope), -1e30, flat) == 2 * flat
+
+
+def test_kronecker_cubic_trains_a_large_embedding_from_zero_within_its_memory():
+    table, gain = nn.Embedding(50_000, 8, sparse=True), nn.Parameter(torch.ones(()))
+    nn.init.zeros_(table.weight)
+    targets = torch.randn(64, 8)
+    opt = KroneckerCubic([table.weight, gain], sampler=torch_nc.FixedSampler(64, batch_size=32))
+    losses = train(opt, lambda idx: (gain * table(700 * idx) - targets[idx]).square(), 60)
+    assert losses[-1] < 0.1 * losses[0]
+    assert not table.weight[1:700].any()
+
+
+def test_kronecker_cubic_travels_far_beyond_its_first_bound():
+    x = torch.randn(2000, 10)
+    model, y = nn.Linear(10, 1), x @ (300 * torch.randn(10, 1))
+    opt = KroneckerCubic(model.parameters(), sampler=torch_nc.AdaptiveSampler(2000))
+    losses = train(opt, lambda idx: (model(x[idx]) - y[idx]).square().mean(), 500)
+    assert losses[-1] < 1e-3 * losses[0]
+
+
+@pytest.mark.parametrize("method", [KroneckerCubic, torch_nc.NewtonCG])
+def test_a_chance_repeat_of_the_loss_does_not_end_the_care_for_noise(method):
+    problem = Regression()
+    opt = method(problem.params())
+    for step in range(20):
+        part = slice(10 * (step // 2), 10 * (step // 2) + 10) if step > 3 else slice(step, step + 9)
+        opt.step(lambda part=part: problem.mean(part))
+        assert step < 2 or opt.state_dict()["records"]["progress"]["shifting"]
+
+
+@pytest.mark.parametrize("max_dense_size", [0, 100])
+def test_scaled_bfgs_ends_certified_and_resumes(max_dense_size):
+    x = point(*[-1.2, 1.0] * 5)
+    opt = ScaledBFGS([x], max_dense_size=max_dense_size, history_size=6)
+    train(opt, lambda: rosenbrock(x), 23)
+    twin = copy.deepcopy(x)
+    resumed = ScaledBFGS([twin])
+    resumed.load_state_dict(opt.state_dict())
+    result = solve(opt, lambda: rosenbrock(x))
+    assert result == solve(resumed, lambda: rosenbrock(twin))
+    assert result.reason.value == "converged"
+    assert StepKind.NEWTON in {info.kind for info in result.history}
+    assert torch_nc.certify([x], lambda: rosenbrock(x)).grad_norm < 1e-8
+
+
+def test_scaled_bfgs_reuses_a_gradient_only_while_the_objective_is_the_same():
+    problem = Regression()
+    opt = ScaledBFGS(problem.params())
+    train(opt, problem.loss, 20)
+    assert opt.counts.gradient_calls < opt.counts.loss_calls - 15
+    problem.y = problem.y + 1e-6
+    expected = torch.autograd.grad(problem.loss(), problem.params())
+    opt.step(problem.loss)
+    assert all(torch.equal(p.grad, g) for p, g in zip(problem.params(), expected, strict=True))
+
+
+@pytest.mark.parametrize("choice", ["kronecker", "bfgs", "cg_pairs", None])
+@pytest.mark.parametrize("name", ["NewtonCG", "TrustRegionCG", "AdaptiveCubic"])
+def test_every_preconditioner_finds_the_least_squares_solution(name, choice):
+    x, y = torch.randn(60, 6).double() * torch.logspace(0, 2, 6), torch.randn(60, 3).double()
+    w = torch.zeros(3, 6, dtype=torch.float64, requires_grad=True)
+    opt = getattr(torch_nc, name)([w], preconditioner=choice)
+    assert solve(opt, lambda: (x @ w.T - y).square(), 40).reason.value == "converged"
+    torch.testing.assert_close(w.detach().T, torch.linalg.lstsq(x, y).solution)
