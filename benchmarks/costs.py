@@ -12,11 +12,11 @@ from benchmarks.race import tasks
 from torch_nc.objective.batch import Batch
 from torch_nc.objective.closure import Closure, Counts
 from torch_nc.objective.layout import Layout
-from torch_nc.objective.objective import Objective
+from torch_nc.objective.objective import Objective, Point
 from torch_nc.objective.tape import Habits
 from torch_nc.objective.team import Team
 from torch_nc.optimizers.descent import DescentOptimizer
-from torch_nc.optimizers.iteration import Outcome
+from torch_nc.optimizers.iteration import Iteration, Outcome
 from torch_nc.records import StepKind
 from torch_nc.steps.trial import attempt
 
@@ -26,10 +26,10 @@ PRODUCTS = 5
 class Guarded(DescentOptimizer):
     """A step's evaluations inside the full transaction, with no method around them."""
 
-    def __init__(self, params) -> None:
+    def __init__(self, params: list[torch.Tensor]) -> None:
         super().__init__(params, None, type(None))
 
-    def _propose(self, it, point) -> Outcome:
+    def _propose(self, it: Iteration, point: Point) -> Outcome:
         for _ in range(PRODUCTS):
             it.feed.hessian(point)(point.gradient)
         return Outcome.of(attempt(it.objective, point, point.gradient, 1.0, -1e-4), StepKind.NONE)

@@ -7,7 +7,7 @@ import torch_nc
 p = torch.zeros(2, dtype=torch.float64, requires_grad=True)
 
 
-def loss():
+def loss() -> torch.Tensor:
     return p[0] ** 2 - p[1] ** 2 + p[1] ** 4
 
 

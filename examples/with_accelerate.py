@@ -2,7 +2,7 @@
 
 import torch
 from accelerate import Accelerator
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_nc
@@ -17,7 +17,7 @@ model, optimizer, loader = accelerator.prepare(model, ours, DataLoader(data, 64,
 for _ in range(10):
     for inputs, targets in loader:
 
-        def closure(inputs=inputs, targets=targets):
+        def closure(inputs: Tensor = inputs, targets: Tensor = targets) -> Tensor:
             loss = nn.functional.mse_loss(model(inputs), targets)
             accelerator.backward(loss)
             return loss

@@ -13,15 +13,15 @@ sampler = torch_nc.AdaptiveSampler(len(data))
 
 
 class Regressor(lightning.LightningModule):
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
         self.net = nn.Sequential(nn.Linear(4, 32), nn.Tanh(), nn.Linear(32, 1))
 
-    def training_step(self, batch, index):
+    def training_step(self, batch: list[torch.Tensor], index: int) -> torch.Tensor:
         # Ending in mean() shows the per-sample losses to the sampler's variance test.
         return (self.net(batch[0]) - batch[1]).square().mean()
 
-    def configure_optimizers(self):
+    def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch_nc.KroneckerCubic(self.parameters(), sampler=sampler)
 
 

@@ -56,6 +56,13 @@ def gradient_penalty():
     return _fit(model, torch.randn(9, 2), slope)
 
 
+def functional_derivative():
+    model = _mlp(nn.Sequential(nn.Tanh(), nn.utils.parametrizations.spectral_norm(nn.Linear(4, 4))))
+    model.eval()
+    slope = torch.func.vmap(torch.func.grad(lambda x: model(x).square().mean()))
+    return _fit(model, torch.randn(9, 2), slope)
+
+
 def sparse_embedding():
     return _fit(nn.Sequential(nn.Embedding(6, 2, sparse=True), _mlp(nn.Tanh())), torch.arange(4))
 
@@ -128,7 +135,7 @@ def ctc():
 
 AWKWARD = [
     *(transformer, transformer_in_eval_mode, lstm, checkpointed, compiled, partly_compiled),
-    *(gradient_penalty, sparse_embedding, custom_function),
+    *(gradient_penalty, functional_derivative, sparse_embedding, custom_function),
 ]
 NO_SECOND_DERIVATIVE = [
     *(once_differentiable_inside, once_differentiable_last, detached_backward, cached_backward, ctc)

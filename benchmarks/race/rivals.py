@@ -107,13 +107,14 @@ def lbfgs(task: Task, history: int) -> Stepper:
     return _closure_stepper(task, optimizer)
 
 
-def torchzero(task: Task, iterations: int, *, trust_region: bool) -> Stepper:
+def torchzero(task: Task, iterations: int, stop_at_negative: bool, *, trust_region: bool) -> Stepper:
     import torchzero as tz
 
+    options = {"maxiter": iterations, "npc_terminate": stop_at_negative}
     modules = (
-        [tz.m.NewtonCGSteihaug(maxiter=iterations)]
+        [tz.m.NewtonCGSteihaug(**options)]
         if trust_region
-        else [tz.m.NewtonCG(maxiter=iterations), tz.m.Backtracking()]
+        else [tz.m.NewtonCG(**options), tz.m.Backtracking()]
     )
     optimizer = tz.Optimizer(task.model.parameters(), *modules)
     # torchzero evaluates trial points under no_grad, where a PINN's loss cannot be formed.

@@ -17,6 +17,7 @@ GRIDS: dict[str, list[float]] = {
     "batch": [16, 32, 64, 128, 256, 512, 1024, 2048],
     "history": [10, 30, 100, 300],
     "iterations": [20, 50, 150, 500],
+    "stop_at_negative": [False, True],
 }
 
 
@@ -33,8 +34,9 @@ def starting_points(task: str) -> dict[str, Settings]:
         return {**dict.fromkeys(names, rated), "Prodigy": {"batch": batch}}
     points: dict[str, Settings] = {"torch LBFGS": {"history": 100}, "Adam, cosine": {"lr": 1e-2}}
     if task == "poisson":
-        names = ("torchzero NewtonCG", "torchzero Steihaug", "torchmin newton-cg")
-        points |= {name: {"iterations": 150} for name in names} | {"torchmin trust-ncg": {}}
+        names = ("torchzero NewtonCG", "torchzero Steihaug")
+        points |= {name: {"stop_at_negative": True, "iterations": 50} for name in names}
+        points |= {"torchmin newton-cg": {"iterations": 50}, "torchmin trust-ncg": {}}
     return points
 
 

@@ -108,3 +108,12 @@ def test_defaults_close_the_gap_on_logistic_regression(method):
     opt = method([w], sampler=torch_nc.FixedSampler(10_000, batch_size=2000))
     solve(opt, lambda idx: loss(w, idx), 500)
     assert loss(w) - loss(best) < 0.1 * gap
+
+
+def test_a_start_within_rounding_of_a_minimum_is_a_no_op(method):
+    matrix, target = torch.randn(8, 3).double(), torch.randn(3).double()
+    x = (target * (1 + 4e-16)).requires_grad_()
+    opt = method([x])
+    opt.step(lambda: (matrix @ x - matrix @ target).square())
+    assert opt.last_step.grad_norm > 0
+    assert opt.last_step.status is Status.CONVERGED

@@ -71,7 +71,7 @@ def adaptive_sampler(method):
 def batch_of_one(method):
     problem = wrapped()
     sampler = torch_nc.FixedSampler(100, batch_size=1, seed=0)
-    return run(problem, method(problem.params(), sampler=sampler), problem.mean)
+    return run(problem, method(problem.params(), sampler=sampler), problem.per_sample)
 
 
 def loader(method):

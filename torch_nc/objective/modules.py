@@ -20,6 +20,8 @@ _HOOK_WARNING = ("ignore", re.compile(r"Using `torch\.compile\(module\)`"), User
 def _writable(tensor: Tensor) -> bool:
     if nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided or tensor.is_inference():
         return False
+    if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        return False
     return all(step or size < 2 for step, size in zip(tensor.stride(), tensor.shape, strict=True))
 
 
@@ -48,7 +50,10 @@ class Buffers:
                 old if owner is None else owner._buffers[name]
                 for (owner, name), (old, _) in zip(self._slots, self._before, strict=True)
             ]
-            self._after = [(t, t.detach().clone()) for t in now if t is not None]
+            self._after = [
+                before if tensor is None else (tensor, tensor.detach().clone())
+                for tensor, before in zip(now, self._before, strict=True)
+            ]
 
     def rewind(self) -> None:
         self._put(self._before)

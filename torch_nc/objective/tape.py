@@ -60,7 +60,8 @@ class Tape:
         """Add a term. Its backward pass runs now, so a chunked closure saves its memory."""
         if loss.is_complex():
             raise TypeError("The loss is complex; return a real one, such as z.abs().square().")
-        if self._cleared == self._ours:
+        pairs = zip(self._layout.params, self.grads, strict=True)
+        if self._cleared and all(id(p) in self._cleared for p, grad in pairs if grad is not None):
             self.loss, self.grads, self._roots = None, [None] * len(self.grads), []
         self._cleared.clear()
         value = loss.detach().reshape(()).to(self._layout.device, copy=True)

@@ -11,7 +11,7 @@ from torch_nc.optimizers.examination import examine
 from torch_nc.optimizers.iteration import Iteration, Outcome, S
 from torch_nc.optimizers.report import Report
 from torch_nc.records import Status
-from torch_nc.solvers.operators import norm
+from torch_nc.solvers.operators import length, norm
 from torch_nc.steps.rates import apply_rates
 
 
@@ -86,6 +86,9 @@ class DescentOptimizer(CurvatureOptimizer[C, S]):
             return examine(it, point, self._tolerances, failed=True) or Outcome(
                 Status.STALLED, outcome.kind
             )
+        if outcome.trial and not it.progress.steps:
+            # A run that starts at a minimum has no earlier gradient to have fallen from.
+            shown = shown and length(outcome.trial.x - point.x) > math.sqrt(eps) * point.scale
         if outcome.trial and not shown and watch.tolerance is None:
             return examine(it, point, self._tolerances, failed=False) or outcome
         return outcome

@@ -49,7 +49,9 @@ class VarianceReduction:
             )
         self._objective.loss(x, self._part(0, blocks))
         # Rows from a closure that returns a mean would cost one call each.
-        if self._objective.closure.per_sample and sampler.n * row <= budget:
+        # A rank with an empty shard has not seen which kind it is, so all ranks vote.
+        votes = x.new_full((), self._objective.closure.per_sample)
+        if self._objective.passes.team.total(votes) > 0 and sampler.n * row <= budget:
             table = self._rows(x, self._feed.whole()) if fill else x.new_zeros(sampler.n, len(x))
             return Reference(table.mean(0), table)
         table, mean = x.new_zeros(blocks, x.numel()), torch.zeros_like(x)
