@@ -54,7 +54,7 @@ def test_a_chance_repeat_of_the_loss_does_not_end_the_care_for_noise(method):
 def test_scaled_bfgs_ends_certified_and_resumes(max_dense_size):
     x = point(*[-1.2, 1.0] * 5)
     opt = ScaledBFGS([x], max_dense_size=max_dense_size, history_size=6)
-    train(opt, lambda: rosenbrock(x), 23)
+    train(opt, lambda: rosenbrock(x), 37)
     twin = copy.deepcopy(x)
     resumed = ScaledBFGS([twin])
     resumed.load_state_dict(opt.state_dict())

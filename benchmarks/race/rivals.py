@@ -107,7 +107,9 @@ def lbfgs(task: Task, history: int) -> Stepper:
     return _closure_stepper(task, optimizer)
 
 
-def torchzero(task: Task, iterations: int, stop_at_negative: bool, *, trust_region: bool) -> Stepper:
+def torchzero(
+    task: Task, iterations: int, stop_at_negative: bool, *, trust_region: bool
+) -> Stepper:
     import torchzero as tz
 
     options = {"maxiter": iterations, "npc_terminate": stop_at_negative}

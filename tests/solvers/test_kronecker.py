@@ -24,7 +24,9 @@ def dense(kronecker):
 @pytest.mark.parametrize("scale", [0.0, 1.0])
 def test_every_shape_gives_a_definite_operator(limit, scale):
     gradients = scale * torch.randn(5, sum(map(math.prod, SHAPES))).double()
-    matrix = dense(learnt(SHAPES, gradients, limit=limit, small=4))
+    kronecker = learnt(SHAPES, gradients, limit=limit, small=4)
+    matrix = dense(kronecker)
+    torch.testing.assert_close(kronecker.dense(torch.ones(len(SHAPES))), matrix)
     torch.testing.assert_close(matrix, matrix.T)
     assert torch.linalg.eigvalsh(matrix)[0] > 0
 

@@ -1,10 +1,14 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_nc.solvers.dense_inverse import DenseInverse
+from torch_nc.solvers.kronecker import Kronecker
 from torch_nc.solvers.limited_memory import LimitedMemory
+from torch_nc.solvers.quasi_newton import QuasiNewton, SecantFactors
 
 SIZE = 7
 EYE = torch.eye(SIZE, dtype=torch.float64)
@@ -63,3 +67,15 @@ def test_self_scaling_repairs_a_wrong_scale_in_every_direction():
     s = EYE[0]
     inverse = DenseInverse.identity(s, 1e-3).updated(s, s, model=1e3)
     assert dense(inverse).diagonal().tolist() == pytest.approx([1.0] * SIZE)
+
+
+def test_a_limited_memory_on_factors_and_its_dense_form_are_bfgs_from_those_factors():
+    factors = SecantFactors.of(Kronecker.identity(EYE[0], [(2, 3), (1,)]))
+    inverse = replace(QuasiNewton.identity(EYE[0], 1.0, 0), factors=factors)
+    steps, changes = pairs(5, 0)
+    for s, y in zip(steps, changes, strict=True):
+        inverse = inverse.updated(s[None], y[None], history=9)
+    start = dense(inverse.factors)
+    expected = bfgs(start * (s @ y) / (y @ start @ y), steps, changes)
+    torch.testing.assert_close(dense(inverse), expected)
+    torch.testing.assert_close(dense(inverse.densified()), expected)

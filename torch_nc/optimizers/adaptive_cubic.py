@@ -80,7 +80,7 @@ class AdaptiveCubic(DescentOptimizer[Options, State]):
         *,
         cubic_weight: float | None = None,
         min_cubic_weight: float = 0.0,
-        weight_factor: float = 4.0,
+        weight_factor: float = 2.0,
         accept_ratio: float = 0.1,
         subsolver: Subsolver = "lanczos",
         max_subsolver_iters: int | None = None,
@@ -137,7 +137,7 @@ class AdaptiveCubic(DescentOptimizer[Options, State]):
                 max_iters=limits[0],
                 tolerance=limits[1],
                 preconditioner=metric.operator,
-                slack=0.5 if options.subsolver_tolerance is None else 0.0,
+                slack=2.0 if options.subsolver_tolerance is None else 0.0,
                 convex=options.safeguard and it.noisy,
             )
             if weight is None or (metric.changed and state.weight is not None):

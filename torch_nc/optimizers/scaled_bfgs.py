@@ -19,6 +19,9 @@ from torch_nc.solvers.operators import read
 from torch_nc.solvers.quasi_newton import DENSE_SIZE, QuasiNewton, SecantFactors, affordable_pairs
 from torch_nc.steps.line_search import WolfeStep, wolfe
 
+# The dense matrix starts from this many limited-memory steps, whose factors give it a head start.
+WARM_UP = 30
+
 
 @dataclass(frozen=True)
 class Options:
@@ -40,6 +43,7 @@ class State:
     inverse: QuasiNewton | None = None
     landing: Landing | None = None
     first_trial: float = 1.0
+    updates: int = 0
 
 
 class ScaledBFGS(DescentOptimizer[Options, State]):
@@ -121,21 +125,20 @@ class ScaledBFGS(DescentOptimizer[Options, State]):
         sy, yy = read(step.dot(change), change.dot(change))
         if min(sy, yy) <= 0 or found.slope < 0.9 * slope:
             return
-        model: float | None = -fraction * fraction * slope
         if state.inverse is None:
-            state.inverse, model = self._first_inverse(it, sy / yy), None
+            state.inverse = self._first_inverse(it, sy / yy)
         elif state.inverse.dense is not None:
             # Self-scaling errs on the long side, so remember where recent searches bottomed out.
             lowest = fraction * min(max(slope / (slope - found.slope), 0.25), 4.0)
             state.first_trial = min(1.0, math.sqrt(state.first_trial * lowest))
+        model = -fraction * fraction * slope
         history = self._options.history_size or affordable_pairs(len(step), 30)
         state.inverse = state.inverse.updated(step[None], change[None], history, model)
+        state.updates += 1
+        if state.updates == WARM_UP and len(step) <= self._options.max_dense_size:
+            state.inverse = state.inverse.densified()
 
     def _first_inverse(self, it: Iteration[State], scale: float) -> QuasiNewton:
-        x, it.state.first_trial = it.objective.start, 1.0
-        # The first step sees the stiffest directions, and BFGS recovers faster from too long.
-        inverse = QuasiNewton.identity(x, 10 * scale, self._options.max_dense_size)
-        if inverse.dense is not None:
-            return inverse
+        x, it.state.first_trial, it.state.updates = it.objective.start, 1.0, 0
         factors = Kronecker.identity(x, it.objective.layout.shapes, small=FACTOR_SIZE // 2)
-        return replace(inverse, factors=SecantFactors.of(factors))
+        return replace(QuasiNewton.identity(x, scale, 0), factors=SecantFactors.of(factors))

@@ -80,9 +80,11 @@ class KrylovCubic:
         )
 
     def ritz_pairs(self) -> tuple[Tensor, Tensor]:
-        """Rows of conjugate directions more curved than the cubic term, and of their products."""
+        """Rows of conjugate directions that the cubic term does not swamp, and their products."""
         keep = [
-            k for k, value in enumerate(self._values) if value > max(self._noise, self._multiplier)
+            k
+            for k, value in enumerate(self._values)
+            if value > max(self._noise, self._multiplier / 10)
         ]
         rotation = self._vectors[:, keep].T.to(self._basis)
         values = rotation.new_tensor([self._values[k] for k in keep])

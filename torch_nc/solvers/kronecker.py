@@ -94,6 +94,14 @@ class Factors:
         right = inverse(self.columns, DAMPING)
         return replace(self, left=(diagonal + DAMPING) ** -0.25, right=right)
 
+    def dense(self, size: int) -> Tensor:
+        left = self.left if self.left.ndim == 2 else self.left.diag()
+        if self.right is None:
+            return left
+        right = self.right if self.right.ndim == 2 else torch.block_diag(*self.right)
+        width = size // len(left)
+        return torch.kron(left.contiguous(), right[:width, :width].contiguous())
+
     def apply(self, vector: Tensor, out: Tensor) -> None:
         if self.right is None:
             torch.mul(vector, self.left, out=out)
@@ -169,6 +177,11 @@ class Kronecker:
         gains = torch.where(sizes > 0, self.scales * boosts / sizes, 0.0)
         torch._foreach_mul_(result.split_with_sizes(self.sizes), gains.unbind())
         return result, gains
+
+    def dense(self, gains: Tensor) -> Tensor:
+        blocks = zip(self.factors, self.sizes, gains, strict=True)
+        matrix: Tensor = torch.block_diag(*(f.dense(size) * gain for f, size, gain in blocks))
+        return matrix
 
     def dots(self, a: Tensor, b: Tensor) -> Tensor:
         """The inner product within each tensor."""

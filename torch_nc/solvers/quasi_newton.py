@@ -65,6 +65,14 @@ class QuasiNewton:
         assert self.limited is not None
         return self.limited(vector, self.factors)
 
+    def densified(self) -> "QuasiNewton":
+        """The same operator as a dense matrix, from a limited memory with factors."""
+        assert self.limited is not None and self.factors is not None
+        steps, changes = self.limited.pairs
+        start = self.factors.kronecker.dense(self.factors.gains)
+        dense = DenseInverse(start, self.limited.scale, steps[:0].clone(), steps[:0].clone())
+        return QuasiNewton(dense).updated(steps, changes, len(steps))
+
     def updated(
         self, steps: Tensor, changes: Tensor, history: int, model: float | None = None
     ) -> "QuasiNewton":
