@@ -70,7 +70,7 @@ def test_foreign_states_are_refused_and_change_nothing(method):
 
 @pytest.mark.parametrize("sampled", [False, True])
 def test_released_states_load_whole(method, sampled):
-    """Each file holds the model and optimizer of `build` after 11 steps. Never remake one."""
+    """Each file holds the model and optimizer of `build` after 35 steps. Never remake one."""
     saved = torch.load(STATES / "v1" / f"{method.__name__}.pt", weights_only=True)[sampled]
     problem, opt, closure = build(method, sampled, seed=1)
     problem.model.load_state_dict(saved["model"])

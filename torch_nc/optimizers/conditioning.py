@@ -12,6 +12,7 @@ from torch_nc import checks
 from torch_nc.objective.objective import Point
 from torch_nc.optimizers.iteration import Iteration
 from torch_nc.solvers.kronecker import Kronecker
+from torch_nc.solvers.limited_memory import LimitedMemory
 from torch_nc.solvers.operators import Operator, norm, read
 from torch_nc.solvers.quasi_newton import DENSE_SIZE, QuasiNewton, affordable_pairs
 
@@ -52,10 +53,7 @@ class Metric:
             gains = gains * (direction.dot(point.gradient) / direction.dot(direction))
             self.operator = lambda vector: restrict(factors(vector, gains))
         elif kind is not None:
-            # Starting from the gradient's own curvature keeps the norm like the Hessian's.
-            inverse = matrix = inverse or QuasiNewton.identity(
-                point.x, self._first_scale(it, point), DENSE_SIZE if kind == "bfgs" else 0
-            )
+            inverse = matrix = inverse or self._first_inverse(it, point, kind)
             self.operator = lambda vector: restrict(matrix(vector))
         self._memory = Conditioning(kind, inverse, kronecker)
         self.recycles = inverse is not None
@@ -94,9 +92,13 @@ class Metric:
         return replace(self._memory, inverse=inverse)
 
     @staticmethod
-    def _first_scale(it: Iteration[Any], point: Point) -> float:
+    def _first_inverse(it: Iteration[Any], point: Point, kind: str) -> QuasiNewton:
+        # Starting from the gradient's own curvature keeps the norm like the Hessian's.
         product = it.feed.hessian(point)(point.gradient / point.grad_norm)
-        return 1 / max(read(norm(product))[0], 1e-3 * point.grad_norm / point.scale)
+        scale = 1 / max(read(norm(product))[0], 1e-3 * point.grad_norm / point.scale)
+        if kind == "cg_pairs":
+            return QuasiNewton(LimitedMemory.identity(point.x, scale))
+        return QuasiNewton.start(point.x, it.objective.layout.shapes, scale, DENSE_SIZE)
 
 
 def solver_limits(

@@ -14,13 +14,9 @@ from torch_nc.optimizers.descent import DescentOptimizer
 from torch_nc.optimizers.iteration import Iteration, Outcome
 from torch_nc.optimizers.polish import polish
 from torch_nc.records import StepKind
-from torch_nc.solvers.kronecker import FACTOR_SIZE, Kronecker
 from torch_nc.solvers.operators import read
-from torch_nc.solvers.quasi_newton import DENSE_SIZE, QuasiNewton, SecantFactors, affordable_pairs
+from torch_nc.solvers.quasi_newton import DENSE_SIZE, QuasiNewton, affordable_pairs
 from torch_nc.steps.line_search import WolfeStep, wolfe
-
-# The dense matrix starts from this many limited-memory steps, whose factors give it a head start.
-WARM_UP = 30
 
 
 @dataclass(frozen=True)
@@ -36,6 +32,7 @@ class Landing:
     x: Tensor
     gradient: Tensor
     used: tuple[bool, ...]
+    image: Tensor | None  # the inverse times the objective's gradient
 
 
 @dataclass
@@ -43,7 +40,6 @@ class State:
     inverse: QuasiNewton | None = None
     landing: Landing | None = None
     first_trial: float = 1.0
-    updates: int = 0
 
 
 class ScaledBFGS(DescentOptimizer[Options, State]):
@@ -83,15 +79,17 @@ class ScaledBFGS(DescentOptimizer[Options, State]):
             mean = objective.mean_loss(x, batch)
             if it.expected(objective.loss_of(x, mean).item()):
                 mean.gradient, mean.used = landing.gradient.clone(), list(landing.used)
+                it.state.landing = landing
                 return objective.point(x, batch, mean)
         return objective.gradient(x, batch)
 
     def _propose(self, it: Iteration[State], point: Point) -> Outcome:
         state = it.state
+        image, state.landing = state.landing.image if state.landing else None, None
         if it.near_stationary and (polished := polish(it, point, state.inverse)).trial:
             return polished
         if state.inverse is not None:
-            if (outcome := self._search(it, point)).trial or it.noisy:
+            if (outcome := self._search(it, point, image)).trial or it.noisy:
                 return outcome
             if (outcome := polish(it, point, state.inverse)).trial:
                 return outcome
@@ -100,45 +98,53 @@ class ScaledBFGS(DescentOptimizer[Options, State]):
         state.inverse = state.inverse if outcome.trial else kept
         return outcome
 
-    def _search(self, it: Iteration[State], point: Point) -> Outcome:
-        inverse = it.state.inverse
+    def _search(self, it: Iteration[State], point: Point, image: Tensor | None = None) -> Outcome:
+        """Search along minus `image`, the inverse times the gradient, which may be known."""
+        inverse, first = it.state.inverse, it.state.first_trial
         if inverse is None:
-            direction = point.gradient * (-0.1 * point.scale / point.grad_norm)
-        else:
-            direction = it.objective.restrict(inverse(point.gradient).neg_())
+            image, first = point.gradient * (0.1 * point.scale / point.grad_norm), 1.0
+        elif image is None:
+            image = inverse(point.gradient)
+        direction = it.objective.restrict(-image)
         (slope,) = read(direction.dot(point.gradient))
-        found, first = None, 1.0 if inverse is None else it.state.first_trial
+        found = None
         if slope < 0:
             found = wolfe(
                 it.objective, point, direction, slope, first, it.longest(point, direction)
             )
         if found:
-            self._learn(it, point, found, slope)
+            end = found.end
+            assert end.mean.gradient is not None
+            ahead = (
+                self._learn(it, point, found, slope, image) if found.slope >= 0.9 * slope else None
+            )
+            it.state.landing = Landing(end.x, end.mean.gradient, tuple(end.mean.used), ahead)
         kind = StepKind.GRADIENT if inverse is None else StepKind.QUASI_NEWTON
         return Outcome.of(found.trial if found else None, kind)
 
-    def _learn(self, it: Iteration[State], point: Point, found: WolfeStep, slope: float) -> None:
+    def _learn(
+        self, it: Iteration[State], point: Point, found: WolfeStep, slope: float, image: Tensor
+    ) -> Tensor | None:
+        """Update the inverse. Returns its product with the new gradient, if that came for free."""
         state, end, fraction = it.state, found.end, found.trial.fraction
-        assert end.mean.gradient is not None
-        state.landing = Landing(end.x, end.mean.gradient, tuple(end.mean.used))
-        step, change = end.x - point.x, end.gradient - point.gradient
-        sy, yy = read(step.dot(change), change.dot(change))
-        if min(sy, yy) <= 0 or found.slope < 0.9 * slope:
-            return
-        if state.inverse is None:
-            state.inverse = self._first_inverse(it, sy / yy)
-        elif state.inverse.dense is not None:
+        step, inverse = end.x - point.x, state.inverse
+        if inverse is not None and inverse.dense is not None:
             # Self-scaling errs on the long side, so remember where recent searches bottomed out.
             lowest = fraction * min(max(slope / (slope - found.slope), 0.25), 4.0)
             state.first_trial = min(1.0, math.sqrt(state.first_trial * lowest))
-        model = -fraction * fraction * slope
-        history = self._options.history_size or affordable_pairs(len(step), 30)
-        state.inverse = state.inverse.updated(step[None], change[None], history, model)
-        state.updates += 1
-        if state.updates == WARM_UP and len(step) <= self._options.max_dense_size:
-            state.inverse = state.inverse.densified()
-
-    def _first_inverse(self, it: Iteration[State], scale: float) -> QuasiNewton:
-        x, it.state.first_trial, it.state.updates = it.objective.start, 1.0, 0
-        factors = Kronecker.identity(x, it.objective.layout.shapes, small=FACTOR_SIZE // 2)
-        return replace(QuasiNewton.identity(x, scale, 0), factors=SecantFactors.of(factors))
+            model = -fraction * fraction * slope
+            dense, ahead = inverse.dense.scaled_update(
+                step, point.gradient, end.gradient, image, model
+            )
+            state.inverse = replace(inverse, dense=dense)
+            return ahead
+        change, options = end.gradient - point.gradient, self._options
+        if min(read(step.dot(change), change.dot(change))) > 0:
+            shapes, history = it.objective.layout.shapes, options.history_size
+            inverse = inverse or QuasiNewton.start(point.x, shapes, 1.0, options.max_dense_size)
+            history = history or affordable_pairs(len(step), 30)
+            state.inverse, state.first_trial = (
+                inverse.updated(step[None], change[None], history),
+                1.0,
+            )
+        return None

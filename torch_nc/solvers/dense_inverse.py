@@ -32,44 +32,70 @@ def _self_scaling(b: float, h: float, size: int) -> tuple[float, float]:
     return tau, (1 - theta) / sigma
 
 
+def _correction(
+    step: Tensor, change: Tensor, image: Tensor, tau: float, phi: float
+) -> tuple[Tensor, Tensor]:
+    """Two rows each, a and b, such that the update is H / tau + a'b. `image` is Hy."""
+    rows = torch.stack([step, image])
+    dots = rows @ change
+    # A pair that rounding has spoilt is masked, so that plain BFGS needs no host read.
+    over_sy, over_yhy = torch.where((dots > 0).all(), 1 / dots, 0.0)
+    cross = over_sy * (-phi / tau)
+    weights = [over_sy * (1 - cross * dots[1]), cross, cross, over_yhy * ((phi - 1) / tau)]
+    return rows, torch.stack(weights).view(2, 2) @ rows
+
+
 @dataclass(frozen=True)
 class DenseInverse:
-    """The operator scale * matrix + left' right. No matrix stands for the identity."""
+    """The operator scale * matrix + left' right."""
 
-    matrix: Tensor | None
+    matrix: Tensor
     scale: float
     left: Tensor
     right: Tensor
 
     @classmethod
-    def identity(cls, like: Tensor, scale: float = 1.0) -> "DenseInverse":
-        return cls(None, scale, like.new_empty(0, like.numel()), like.new_empty(0, like.numel()))
+    def of(cls, matrix: Tensor, scale: float = 1.0) -> "DenseInverse":
+        return cls(
+            matrix, scale, matrix.new_empty(0, len(matrix)), matrix.new_empty(0, len(matrix))
+        )
 
     def __call__(self, vector: Tensor) -> Tensor:
-        base = vector if self.matrix is None else self.matrix @ vector
-        return torch.addmv(base, self.left.T, self.right @ vector, beta=self.scale)
+        return torch.addmv(self.matrix @ vector, self.left.T, self.right @ vector, beta=self.scale)
 
-    def updated(self, step: Tensor, change: Tensor, model: float | None = None) -> "DenseInverse":
-        """After the pair (s, y). `model` is s'Bs; without it, the update is plain BFGS."""
-        image = self(change)
-        sy, yhy = step.dot(change), image.dot(change)
-        tau = phi = 1.0
-        if model and min(numbers := read(sy, yhy)) > 0:
-            tau, phi = _self_scaling(model / numbers[0], numbers[1] / numbers[0], len(step))
-        # A pair that rounding has spoilt is masked, so that plain BFGS needs no host read.
-        over_sy, over_yhy = torch.where((sy > 0) & (yhy > 0), 1 / torch.stack([sy, yhy]), 0.0)
-        cross = over_sy * (-phi / tau)
-        rows = [
-            step * (over_sy * (1 - cross * yhy)) + image * cross,
-            step * cross + image * (over_yhy * ((phi - 1) / tau)),
-        ]
-        left = torch.cat([self.left, step[None], image[None]])
-        right = torch.cat([self.right / tau, torch.stack(rows)])
-        if len(left) < min(PENDING_ROWS, len(step)):
+    def with_pairs(self, steps: Tensor, changes: Tensor) -> "DenseInverse":
+        """After a BFGS update for each row. One pass over the matrix serves them all."""
+        images = torch.addmm(
+            changes @ self.matrix.T, changes @ self.right.T, self.left, beta=self.scale
+        )
+        left, right = [self.left], [self.right]
+        for step, change, image in zip(steps, changes, images, strict=True):
+            rows, columns = _correction(step, change, image, 1.0, 1.0)
+            left.append(rows)
+            right.append(columns)
+            images.addmm_(changes @ columns.T, rows)
+        return self._with(1.0, torch.cat(left), torch.cat(right))
+
+    def scaled_update(
+        self, step: Tensor, before: Tensor, after: Tensor, image: Tensor, model: float
+    ) -> tuple["DenseInverse", Tensor]:
+        """After a step between two gradients; also returns the new image of the second.
+
+        `image` is that of the first gradient, and `model` is s'Bs.
+        """
+        change, ahead = after - before, self(after)
+        image = ahead - image
+        sy, yhy = read(step.dot(change), image.dot(change))
+        if min(sy, yhy) <= 0:
+            return self, ahead
+        tau, phi = _self_scaling(model / sy, yhy / sy, len(step))
+        rows, columns = _correction(step, change, image, tau, phi)
+        left, right = torch.cat([self.left, rows]), torch.cat([self.right, columns * tau])
+        return self._with(tau, left, right.div_(tau)), ahead.addmv_(
+            rows.T, columns @ after, beta=1 / tau
+        )
+
+    def _with(self, tau: float, left: Tensor, right: Tensor) -> "DenseInverse":
+        if len(left) < min(PENDING_ROWS, len(self.matrix)):
             return DenseInverse(self.matrix, self.scale / tau, left, right)
-        if self.matrix is None:
-            matrix = left.T @ right
-            matrix.diagonal().add_(self.scale / tau)
-        else:
-            matrix = torch.addmm(self.matrix, left.T, right, beta=self.scale / tau)
-        return DenseInverse(matrix, 1.0, left[:0], right[:0])
+        return self.of(torch.addmm(self.matrix, left.T, right, beta=self.scale / tau))

@@ -1,17 +1,19 @@
 """An inverse Hessian that is dense while that fits a budget, and limited-memory beyond."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torch_nc.solvers.dense_inverse import DenseInverse
-from torch_nc.solvers.kronecker import Kronecker
+from torch_nc.solvers.kronecker import FACTOR_SIZE, Kronecker
 from torch_nc.solvers.limited_memory import LimitedMemory
 from torch_nc.solvers.operators import read
 
 DENSE_SIZE = 4096  # 128 MiB in float64, and 17 million multiplications to apply
 PAIR_BUDGET = 2**23  # numbers in each half of a limited memory
+WARM_UP = 30  # limited-memory updates, whose factors give the dense matrix a head start
 
 
 def affordable_pairs(size: int, most: int) -> int:
@@ -49,15 +51,20 @@ class SecantFactors:
 
 @dataclass(frozen=True)
 class QuasiNewton:
-    dense: DenseInverse | None = None
+    """A limited memory, on top of factors if it has any, that may turn into a dense matrix."""
+
     limited: LimitedMemory | None = None
-    factors: SecantFactors | None = None  # that the limited memory starts from
+    factors: SecantFactors | None = None
+    dense: DenseInverse | None = None
+    dense_in: int | None = None  # updates until the change
 
     @classmethod
-    def identity(cls, like: Tensor, scale: float, dense_size: int) -> "QuasiNewton":
-        if like.numel() <= dense_size:
-            return cls(dense=DenseInverse.identity(like, scale))
-        return cls(limited=LimitedMemory.identity(like, scale))
+    def start(
+        cls, x: Tensor, shapes: Sequence[Sequence[int]], scale: float, dense_size: int
+    ) -> "QuasiNewton":
+        factors = SecantFactors.of(Kronecker.identity(x, shapes, small=FACTOR_SIZE // 2))
+        dense_in = WARM_UP if len(x) <= dense_size else None
+        return cls(LimitedMemory.identity(x, scale), factors, dense_in=dense_in)
 
     def __call__(self, vector: Tensor) -> Tensor:
         if self.dense is not None:
@@ -65,25 +72,16 @@ class QuasiNewton:
         assert self.limited is not None
         return self.limited(vector, self.factors)
 
-    def densified(self) -> "QuasiNewton":
-        """The same operator as a dense matrix, from a limited memory with factors."""
-        assert self.limited is not None and self.factors is not None
-        steps, changes = self.limited.pairs
-        start = self.factors.kronecker.dense(self.factors.gains)
-        dense = DenseInverse(start, self.limited.scale, steps[:0].clone(), steps[:0].clone())
-        return QuasiNewton(dense).updated(steps, changes, len(steps))
-
-    def updated(
-        self, steps: Tensor, changes: Tensor, history: int, model: float | None = None
-    ) -> "QuasiNewton":
-        """After the pairs in these rows, each with s'y > 0. `model` is s'Bs for a single pair."""
-        if (dense := self.dense) is not None:
-            for step, change in zip(steps, changes, strict=True):
-                dense = dense.updated(step, change, model)
-            return replace(self, dense=dense)
+    def updated(self, steps: Tensor, changes: Tensor, history: int) -> "QuasiNewton":
+        """After plain BFGS updates with the pairs in these rows, each with s'y > 0."""
+        if self.dense is not None:
+            return replace(self, dense=self.dense.with_pairs(steps, changes))
         assert self.limited is not None
         change, factors = changes[-1], self.factors
         factors, square = factors.observed(change) if factors else (None, change.dot(change))
         sy, yy = read(steps[-1].dot(change), square)
         limited = self.limited.added(steps, changes, sy / yy if yy else self.limited.scale, history)
-        return QuasiNewton(limited=limited, factors=factors)
+        if self.dense_in != 1 or factors is None:
+            return QuasiNewton(limited, factors, dense_in=self.dense_in and self.dense_in - 1)
+        start = DenseInverse.of(factors.kronecker.dense(factors.gains), limited.scale)
+        return QuasiNewton(dense=start.with_pairs(*limited.pairs))
