@@ -12,6 +12,7 @@ from benchmarks.papers.data import keel
 from torch_nc import Status
 
 TARGET = 1e-5
+MAX_STEPS = 400
 SWEEP = {
     "curvature_threshold": [1e-1, 1e-2, 1e-3, 1e-4],
     "cg_tolerance": [1e-2, 1e-4, 1e-6, 1e-8],
@@ -45,7 +46,7 @@ def run(data: str, loss: str, name: str, seed: int, budget: float, **changes: An
     problem = Problem(data, loss)
     optimizer = settings.berahas(name, [problem.x], problem.n, seed, **changes)
     curve = [(0.0, problem.grad_norm())]
-    while curve[-1][0] < budget and curve[-1][1] > TARGET and len(curve) < 1000:
+    while curve[-1][0] < budget and curve[-1][1] > TARGET and len(curve) < MAX_STEPS:
         optimizer.step(problem.losses if name == "NC" else problem.sampled)
         counts = optimizer.counts
         cost = counts.loss_samples + 2 * counts.gradient_samples + 4 * counts.product_samples
@@ -64,7 +65,7 @@ def summarise(curves: list[common.Curve]) -> str:
 
 def main(argv: list[str] | None = None) -> None:
     args = common.parser(__doc__).parse_args(argv)
-    budget, seeds = 5 if args.quick else 1500, common.seeds(args)
+    budget, seeds = 5 if args.quick else 1200, common.seeds(args)
     comparison = {
         f"{data}, {loss}": {
             name: [run(data, loss, name, s, budget) for s in ([0] if name == "NC" else seeds)]

@@ -122,7 +122,7 @@ def autoencoder(
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__, mnist=True)
-    parser.add_argument("--seconds", type=float, default=10, help="per autoencoder run")
+    parser.add_argument("--seconds", type=float, default=8, help="per autoencoder run")
     args = parser.parse_args(argv)
     panels, summary = saddles(args)
     common.plot(args.out / "tripuraneni_saddle.png", panels, "oracle calls", "gap to the minimum")

@@ -59,7 +59,7 @@ def test_halves_of_a_loader_batch(style):
 def test_exact_variance(style):
     problem = Regression()
     target = objective(problem.params(), getattr(problem, style))
-    here = target.gradient(target.start, Batch(torch.arange(70)))
+    here = target.gradient(target.start, Batch(torch.arange(70), chunk_size=30))
     check([target.exact_spread(here)], gradients(problem, 70))
 
 

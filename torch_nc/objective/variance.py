@@ -13,9 +13,6 @@ from torch_nc.objective.batch import Batch, Share
 from torch_nc.objective.passes import Passes
 from torch_nc.objective.tape import Order, Tape
 
-# A batched backward pass costs the square of its rows, so it runs on few at a time.
-ROWS = 64
-
 
 @dataclass(frozen=True)
 class Spread:
@@ -64,7 +61,9 @@ def per_sample_rows(
 ) -> Iterator[Tensor]:
     """Blocks of this process's per-sample gradients, or of its products with `direction`."""
     layout, closure = passes.layout, passes.closure
-    size = min(ROWS if closure.per_sample else 1, batch.chunk_size or ROWS)
+    # A batched backward pass costs the square of its rows, so large models get few at a time.
+    rows = min(max(2**16 // layout.size, 16), 512) if closure.per_sample else 1
+    size = min(rows, batch.chunk_size or rows)
     order = Order.SAMPLES if direction is None else Order.CURVATURE
     for tape in passes.tapes(x, Batch(batch.indices, chunk_size=size), batch.indices, order):
         assert tape.count is not None
