@@ -18,6 +18,7 @@ from torch_nc.objective.team import Team
 from torch_nc.optimizers.descent import DescentOptimizer
 from torch_nc.optimizers.iteration import Iteration, Outcome
 from torch_nc.records import StepKind
+from torch_nc.sampling.feed import Feed
 from torch_nc.steps.trial import attempt
 
 PRODUCTS = 5
@@ -54,12 +55,15 @@ def measure(name: str, args: argparse.Namespace) -> dict[str, float]:
     params, idx, habits = list(task.model.parameters()), torch.arange(args.batch), Habits()
     groups = torch_nc.NewtonCG(params).param_groups
 
+    sampler = torch_nc.AdaptiveSampler(task.size, batch_size=args.batch, max_batch_size=args.batch)
+
     def objective() -> Objective:
         return Objective(Closure(task.loss, Layout(groups), Team(), habits, Counts()))
 
     def tested() -> None:
         target = objective()
-        target.gradient(target.start, Batch(idx, groups=4), spread=True)
+        feed = Feed(target, sampler)
+        feed.review_gradient(feed.noise(feed.point(target.start, curvature=False)))
 
     def raw_step() -> None:
         grads = torch.autograd.grad(task.loss(idx), params, create_graph=True)

@@ -17,6 +17,7 @@ from torch_nc.optimizers.polish import polish
 from torch_nc.optimizers.report import Report
 from torch_nc.records import Status, StepKind
 from torch_nc.solvers.kronecker import FACTOR_SIZE, Kronecker
+from torch_nc.solvers.matrix_functions import flushed
 from torch_nc.solvers.operators import norm, read
 from torch_nc.steps.line_search import backtrack
 from torch_nc.steps.smoothed_length import boosted, bound, smoothed, step_length
@@ -24,6 +25,7 @@ from torch_nc.steps.trial import attempt
 
 MOMENTUM = 0.9
 OBSERVE_INTERVAL = 4
+PROBE_INTERVAL = 16
 PACE_STEPS = 50
 
 
@@ -69,7 +71,7 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
         self,
         params: ParamsT,
         *,
-        probe_interval: int | None = 16,
+        probe_interval: int | None = PROBE_INTERVAL,
         negative_curvature: bool = True,
         max_factor_size: int = FACTOR_SIZE,
         **common: Unpack[Common],
@@ -137,9 +139,8 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
         else:
             outcome = self._probe(it, point)
             state.steps += 1
-            state.probe_at = state.steps + min(
-                state.steps // 2, (self._options.probe_interval or 16) - 1
-            )
+            interval = self._options.probe_interval or PROBE_INTERVAL
+            state.probe_at = state.steps + min(state.steps // 2, interval - 1)
             change = abs(outcome.trial.change) if outcome.trial else 0.0
             state.polishing = state.steady and change <= 100 * it.objective.resolution(point.value)
             if state.steady and not outcome.trial:
@@ -150,7 +151,7 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
 
     def _probe(self, it: Iteration[State], point: Point) -> Outcome:
         state, objective, gradient = it.state, it.objective, point.gradient
-        earlier = state.momentum
+        earlier = state.momentum = None if state.momentum is None else flushed(state.momentum)
         direction, slope = self._direction(it, gradient, gradient.new_ones(()))
         kronecker, momentum, boosts = state.kronecker, state.momentum, state.boosts
         assert kronecker is not None and momentum is not None and boosts is not None
@@ -166,10 +167,8 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
         distance, descent = read(self._length(state, slope), gradient.dot(direction))
         if state.steady:
             if descent <= 0:
-                state.momentum, (direction, _) = (
-                    0 * momentum,
-                    kronecker.normalised(gradient, boosts),
-                )
+                state.momentum = 0 * momentum
+                direction, _ = kronecker.normalised(gradient, boosts)
                 (descent,) = read(gradient.dot(direction))
             trial = backtrack(
                 objective, point, -direction, -descent, first=distance, interpolate=True
@@ -223,9 +222,8 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
     @staticmethod
     def _compare(it: Iteration[State], point: Point) -> None:
         if (landed := it.state.landed) is not None:
-            it.state.repeated = (
-                point.loss - landed
-            ).abs() <= it.objective.repeatability * landed.abs()
+            allowed = it.objective.repeatability * landed.abs()
+            it.state.repeated = (point.loss - landed).abs() <= allowed
             it.state.landed = None
 
     @staticmethod

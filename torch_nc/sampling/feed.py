@@ -11,6 +11,8 @@ from torch_nc.objective.objective import Objective, Point
 from torch_nc.sampling.sampler import GRADIENT, HESSIAN, Noise, Sampler
 from torch_nc.solvers.operators import length, norm, read
 
+MANY_PARAMETERS = 2**14
+
 
 class Feed:
     def __init__(self, objective: Objective, sampler: Sampler | None) -> None:
@@ -49,8 +51,10 @@ class Feed:
             return self.objective.gradient(x, Batch(), curvature=curvature)
         test = test and sampler.wants_variance
         exact = test and self.indexed and sampler.exact_variance
-        # Groups of a few samples would upset batch normalisation.
-        groups = min(groups, max(2, sampler.batch_size // 16)) if test and not exact else 1
+        # Each group costs passes over the parameters, and with many of those two groups already
+        # give a steady estimate. Groups of a few samples would upset batch normalisation.
+        groups = min(groups, max(2, sampler.batch_size // 16)) if len(x) <= MANY_PARAMETERS else 2
+        groups = groups if test and not exact else 1
         batch = self.batch(groups=groups)
         if self.indexed:
             curvature = curvature and not batch.partial and sampler.hessian_batch_size == sampler.n

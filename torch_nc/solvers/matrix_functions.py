@@ -14,8 +14,13 @@ def divided(tensor: Tensor, size: Tensor) -> Tensor:
     return tensor / size.clamp_min(torch.finfo(tensor.dtype).tiny)
 
 
+def flushed(tensor: Tensor) -> Tensor:
+    """Averages of dead units decay into subnormal numbers, on which many CPUs crawl."""
+    return torch.nn.functional.hardshrink(tensor, 1e4 * torch.finfo(tensor.dtype).tiny)
+
+
 def _damped(moment: Tensor, damping: float) -> Tensor:
-    matrix = divided(moment, moment.diagonal(dim1=-2, dim2=-1).mean())
+    matrix = divided(flushed(moment), moment.diagonal(dim1=-2, dim2=-1).mean())
     matrix.diagonal(dim1=-2, dim2=-1).add_(damping)
     return matrix
 

@@ -12,8 +12,8 @@ WARM_UP = 6
 # Momentum is stable well past the model's minimum, and stopping there is short-sighted.
 OVERSHOOT = 10.0
 SMOOTHING = 0.7
-PERSISTENT = 0.1
-GAIN = 4
+PERSISTENT = 0.1  # above this the bound widens
+GAIN = 4  # doublings per unit of persistence
 
 
 def bound(steps: int) -> float:
