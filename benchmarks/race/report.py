@@ -41,18 +41,19 @@ def plot(results: Results, path: Path) -> None:
     """The median over seeds, in a band from the lowest to the highest."""
     columns = len(results) if len(results) < 4 else -(-len(results) // 2)
     rows = -(-len(results) // columns)
-    figure = Figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
+    figure = Figure(figsize=(4.2 * columns, 3.9 * rows), layout="constrained")
     labels = list(dict.fromkeys(label for entrants in results.values() for label in entrants))
     for k, (task, entrants) in enumerate(results.items()):
         axes = figure.add_subplot(rows, columns, k + 1)
         for label, runs in entrants.items():
             seconds = np.median([run.seconds[1:] for run in runs], 0)
             losses = np.array([run.losses[1:] for run in runs])
-            colour, repeat = f"C{labels.index(label) % 10}", labels.index(label) >= 10
-            width = 2.5 if label in ("KroneckerCubic", "ScaledBFGS") else 1
-            style = "--" if repeat else "-"
+            colour, width = f"C{labels.index(label) % 10}", 1.0
+            style = "--" if labels.index(label) >= 10 else "-"
+            if label in ("KroneckerCubic", "ScaledBFGS"):
+                colour, width, style = "black", 2.5, "-"
             axes.plot(seconds, np.median(losses, 0), style, color=colour, lw=width, label=label)
             axes.fill_between(seconds, losses.min(0), losses.max(0), color=colour, alpha=0.15, lw=0)
         axes.set(title=task, xlabel="seconds", ylabel="training loss", yscale="log")
-        axes.legend(fontsize=7)
+        axes.legend(fontsize=7, ncols=3, loc="upper center", bbox_to_anchor=(0.45, -0.2))
     figure.savefig(path, dpi=90)
