@@ -17,6 +17,7 @@ def settings():
         cuda.mem_efficient_sdp_enabled(),
         torch._dynamo.eval_frame._stance.stance,
         torch.is_grad_enabled(),
+        torch.autograd.backward,
         torch.autograd.is_multithreading_enabled(),
         torch._C._len_torch_function_stack(),
         len(nn.modules.module._global_forward_pre_hooks),

@@ -1,12 +1,13 @@
 """Lets an unchanged closure run: its `backward` calls go to a tape instead of into `.grad`."""
 
 from collections.abc import Callable, Sequence
+from inspect import signature
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, handle_torch_function
 
 from torch_nc.objective.modules import Buffers
 from torch_nc.objective.tape import Tape
@@ -16,10 +17,32 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Sequence) else [value]
 
 
+_BACKWARD = torch.autograd.backward
+_SEEN_BY_MODES = "handle_torch_function" in _BACKWARD.__code__.co_names
+
+
+def _dispatched_backward(*args: Any, **kwargs: Any) -> Any:
+    """Stands in for `torch.autograd.backward` in a closure, where torch hides that from modes."""
+    if not torch._C._is_torch_function_mode_enabled():
+        return _BACKWARD(*args, **kwargs)
+    named = signature(_BACKWARD).bind(*args, **kwargs).arguments
+    return handle_torch_function(_BACKWARD, (), named.pop("tensors"), **named)
+
+
 class Interceptor(TorchFunctionMode):
     def __init__(self, tape: Tape, buffers: Buffers) -> None:
         super().__init__()
         self._tape, self._buffers = tape, buffers
+
+    def __enter__(self) -> Any:
+        self._outer = torch.autograd.backward
+        if not _SEEN_BY_MODES:
+            torch.autograd.backward = _dispatched_backward
+        return super().__enter__()
+
+    def __exit__(self, *details: Any) -> None:
+        torch.autograd.backward = self._outer
+        super().__exit__(*details)
 
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
@@ -73,7 +96,7 @@ class Interceptor(TorchFunctionMode):
 _GRAD: Any = Tensor.grad
 _HANDLERS: dict[Any, Callable[..., Any]] = {
     Tensor.backward: Interceptor._backward,
-    torch.autograd.backward: Interceptor._backward,
+    _BACKWARD: Interceptor._backward,
     _GRAD.__get__: Interceptor._get_grad,
     _GRAD.__set__: Interceptor._set_grad,
     functional.embedding: Interceptor._dense_embedding,
