@@ -1,7 +1,8 @@
 """Bellavia and Gurioli, section 5: SARC against ARC-Dynamic on sigmoid least squares.
 
 The paper's sets are not public. These have the sizes of its Table 2, and features whose
-covariance has the condition number listed there.
+covariance has the condition number listed there. Their scale gives ARC-Dynamic about the paper's
+cost.
 """
 
 import math
@@ -24,9 +25,9 @@ TOLERANCE = 5e-3
 
 
 class Problem:
-    def __init__(self, n: int, condition: float) -> None:
+    def __init__(self, n: int, condition: float, scale: float) -> None:
         torch.manual_seed(0)
-        scales = 10 * torch.logspace(0, -math.log10(condition) / 2, 100).double()
+        scales = scale * torch.logspace(0, -math.log10(condition) / 2, 100).double()
         rotation = torch.linalg.qr(torch.randn(100, 100).double()).Q
         features = (torch.randn(n + n // 9, 100).double() * scales) @ rotation
         scores = features @ torch.randn(100).double()
@@ -78,10 +79,13 @@ def run(problem: Problem, exact: bool, seed: int, steps: int) -> tuple[common.Cu
 
 
 def main(argv: list[str] | None = None) -> None:
-    args = common.parser(__doc__).parse_args(argv)
+    parser = common.parser(__doc__)
+    parser.add_argument("--scale", type=float, default=10, help="of the widest feature")
+    parser.set_defaults(seeds=20)
+    args = parser.parse_args(argv)
     panels, summary = {}, {}
     for name, (n, condition) in ({"small": (900, 1e3)} if args.quick else SETS).items():
-        problem, panels[name] = Problem(n, condition), {}
+        problem, panels[name] = Problem(n, condition, args.scale), {}
         for label, exact in (("SARC", False), ("ARC-Dynamic", True)):
             runs = [run(problem, exact, s, 5 if args.quick else 500) for s in common.seeds(args)]
             panels[name][label] = [curve for curve, _ in runs]

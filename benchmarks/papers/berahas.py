@@ -1,6 +1,8 @@
 """Berahas, Bollapragada and Dong, section 5: NCAS, NC, TRAS and SGAS; the sensitivity sweep."""
 
 import math
+import sys
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,10 @@ from torch import Tensor
 
 from benchmarks.papers import common, settings
 from benchmarks.papers.data import keel
-from torch_nc import Status
+from torch_nc import Status, certify
 
 TARGET = 1e-5
-MAX_STEPS = 400
+METHODS = ("NCAS", "NC", "TRAS", "SGAS")
 SWEEP = {
     "curvature_threshold": [1e-1, 1e-2, 1e-3, 1e-4],
     "cg_tolerance": [1e-2, 1e-4, 1e-6, 1e-8],
@@ -40,54 +42,102 @@ class Problem:
     def grad_norm(self) -> float:
         return torch.autograd.grad(self.losses().mean(), self.x)[0].norm().item()
 
+    def min_eigenvalue(self) -> float:
+        return certify([self.x], self.losses).min_eigenvalue
 
-def run(data: str, loss: str, name: str, seed: int, budget: float, **changes: Any) -> common.Curve:
-    """The true gradient norm against passes, weighting loss, gradient and product 1, 2 and 4."""
+
+@dataclass
+class Run:
+    """Per iteration: the weighted passes so far, the true gradient norm, the Hessian's share."""
+
+    passes: list[float]
+    grad_norms: list[float]
+    hessian_shares: list[float] = field(default_factory=list)
+    min_eigenvalue: float = math.nan
+
+    def by_passes(self) -> common.Curve:
+        return list(zip(self.passes, self.grad_norms, strict=True))
+
+    def by_iteration(self) -> common.Curve:
+        return list(enumerate(self.grad_norms))
+
+    def hessian_sizes(self) -> common.Curve:
+        return list(zip(self.passes[1:], self.hessian_shares, strict=True))
+
+
+def run(data: str, loss: str, name: str, seed: int, budget: float, **changes: Any) -> Run:
+    """A loss, a gradient and a product weigh 1, 2 and 4 per sample.
+
+    As in the paper, the gradient's variance and the graph behind the products come free. Autograd
+    makes further passes for them, which `optimizer.counts` includes.
+    """
     problem = Problem(data, loss)
     optimizer = settings.berahas(name, [problem.x], problem.n, seed, **changes)
-    curve = [(0.0, problem.grad_norm())]
-    while curve[-1][0] < budget and curve[-1][1] > TARGET and len(curve) < MAX_STEPS:
+    result, gradients = Run([0.0], [problem.grad_norm()]), 0
+    while result.passes[-1] < budget and result.grad_norms[-1] > TARGET:
         optimizer.step(problem.losses if name == "NC" else problem.sampled)
-        counts = optimizer.counts
-        cost = counts.loss_samples + 2 * counts.gradient_samples + 4 * counts.product_samples
-        curve.append((cost / problem.n, problem.grad_norm()))
-        if optimizer.last_step.status in (Status.STALLED, Status.CONVERGED):
+        counts, info = optimizer.counts, optimizer.last_step
+        gradients += info.batch_size
+        losses = gradients + counts.loss_samples - counts.gradient_samples
+        result.passes.append((losses + 2 * gradients + 4 * counts.product_samples) / problem.n)
+        result.grad_norms.append(problem.grad_norm())
+        result.hessian_shares.append((info.hessian_batch_size or 0) / problem.n)
+        if info.status in (Status.STALLED, Status.CONVERGED):
             break
-    return curve
+    result.min_eigenvalue = problem.min_eigenvalue()
+    return result
 
 
-def summarise(curves: list[common.Curve]) -> str:
-    passes = np.median([c[-1][0] if c[-1][1] <= TARGET else math.inf for c in curves])
-    return (
-        f"{passes:.0f} passes" if math.isfinite(passes) else f"gradient {common.final(curves):.0e}"
-    )
+def summarise(runs: list[Run]) -> dict[str, float]:
+    """Medians over the seeds, at the target or else at the end of the budget."""
+    figures = {
+        "gradient norm": [r.grad_norms[-1] for r in runs],
+        "passes": [r.passes[-1] for r in runs],
+        "iterations": [len(r.passes) - 1 for r in runs],
+        "min eigenvalue": [r.min_eigenvalue for r in runs],
+        "Hessian share": [r.hessian_shares[-1] for r in runs],
+    }
+    return {key: float(f"{np.median(values):.3g}") for key, values in figures.items()}
 
 
 def main(argv: list[str] | None = None) -> None:
-    args = common.parser(__doc__).parse_args(argv)
-    budget, seeds = 5 if args.quick else 1200, common.seeds(args)
+    parser = common.parser(__doc__)
+    parser.add_argument("--passes", type=float, default=1200, help="the budget of each run")
+    args = parser.parse_args(argv)
+    budget, seeds = 5 if args.quick else args.passes, common.seeds(args)
+
+    def repeated(data: str, loss: str, name: str, **changes: Any) -> list[Run]:
+        print(data, loss, name, changes or "", file=sys.stderr)
+        chosen = seeds[:1] if name == "NC" else seeds
+        return [run(data, loss, name, seed, budget, **changes) for seed in chosen]
+
     comparison = {
-        f"{data}, {loss}": {
-            name: [run(data, loss, name, s, budget) for s in ([0] if name == "NC" else seeds)]
-            for name in ("NCAS", "NC", "TRAS", "SGAS")
-        }
+        f"{data}, {loss}": {name: repeated(data, loss, name) for name in METHODS}
         for loss in ("robust", "tukey")
-        for data in (["australian"] if args.quick else ["australian", "mushroom", "splice"])
+        for data in (["australian"] if args.quick else ["australian", "splice", "mushroom"])
     }
     sweep = {
         option: {
-            str(value): [
-                run("australian", "robust", "NCAS", s, budget, **{option: value}) for s in seeds
-            ]
+            str(value): repeated("australian", "robust", "NCAS", **{option: value})
             for value in (values[-1:] if args.quick else values)
         }
         for option, values in SWEEP.items()
     }
-    for name, panels in (("comparison", comparison), ("sensitivity", sweep)):
-        common.plot(args.out / f"berahas_{name}.png", panels, "weighted passes", "gradient norm")
+    for name, results, curve, *labels in (
+        ("passes", comparison, Run.by_passes, "weighted passes", "gradient norm"),
+        ("iterations", comparison, Run.by_iteration, "iteration", "gradient norm"),
+        ("samples", comparison, Run.hessian_sizes, "weighted passes", "Hessian batch / data"),
+        ("sensitivity", sweep, Run.by_passes, "weighted passes", "gradient norm"),
+    ):
+        panels = {
+            title: {label: list(map(curve, runs)) for label, runs in lines.items()}
+            for title, lines in results.items()
+        }
+        common.plot(args.out / f"berahas_{name}.png", panels, *labels)
     summary = {
-        title: {label: summarise(curves) for label, curves in lines.items()}
+        f"{title}, {label}": summarise(runs)
         for title, lines in (comparison | sweep).items()
+        for label, runs in lines.items()
     }
     common.report(args.out / "berahas.json", summary)
 

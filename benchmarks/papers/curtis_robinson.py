@@ -79,9 +79,9 @@ def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__, mnist=True)
     parser.add_argument("--max-size", type=int, default=12, help="the paper has 500")
     parser.add_argument("--max-seconds", type=float, default=0.003, help="per CUTEst Hessian")
-    parser.add_argument("--steps", type=int, default=200, help="the paper has 10,000")
-    parser.add_argument("--batch", type=int, default=100, help="the paper has 500")
-    parser.add_argument("--network-steps", type=int, default=100, help="the paper has 240")
+    parser.add_argument("--steps", type=int, default=1000, help="the paper has 10,000")
+    parser.add_argument("--batch", type=int, default=500, help="as in the paper")
+    parser.add_argument("--network-steps", type=int, default=240, help="as in the paper")
     args = parser.parse_args(argv)
     torch.manual_seed(0)
     with warnings.catch_warnings(), np.errstate(all="ignore"):

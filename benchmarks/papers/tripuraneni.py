@@ -14,6 +14,7 @@ from benchmarks.race import tasks
 from torch_nc import FixedSampler, StochasticCubic
 
 OPTIMUM = -2 / 375
+NEAR = -OPTIMUM / 20
 INNER = 10
 
 
@@ -29,8 +30,11 @@ def w_shape(x: Tensor) -> Tensor:
     return w + 10 * x[1] ** 2
 
 
-def saddle(rate: float, batch: int, hessian_batch: int, seed: int, budget: int) -> common.Curve:
-    """The gap against oracle calls: for SGD if `hessian_batch` is 0, else for the cubic method."""
+def saddle(rate: float, batch: int, hessian_batch: int, seed: int, budget: float) -> common.Curve:
+    """The gap against oracle calls: for SGD if `hessian_batch` is 0, else for the cubic method.
+
+    A run that comes near the minimum within `budget` goes on for as long again.
+    """
     x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
     generator = torch.Generator().manual_seed(seed)
     # l only decides on the Cauchy step, which at the true value of 20 is never taken.
@@ -47,44 +51,38 @@ def saddle(rate: float, batch: int, hessian_batch: int, seed: int, budget: int) 
     def closure() -> Tensor:
         return w_shape(x) + noise(x, generator, 0, batch**-0.5, max(hessian_batch, 1) ** -0.5)
 
-    curve, cost = [(0, -OPTIMUM)], batch + INNER * hessian_batch
-    for calls in range(cost, budget + 1, cost):
+    curve, cost, end = [(0, -OPTIMUM)], batch + INNER * hessian_batch, None
+    while curve[-1][0] < (end or budget):
         if hessian_batch:
             cubic.step(closure)
         else:
             (x.grad,) = torch.autograd.grad(closure(), x)
             sgd.step()
-        curve.append((calls, w_shape(x.detach()).item() - OPTIMUM))
+        curve.append((curve[-1][0] + cost, w_shape(x.detach()).item() - OPTIMUM))
+        if end is None and curve[-1][1] <= NEAR:
+            end = 2 * curve[-1][0]
     return curve
 
 
 def arrival(curve: common.Curve) -> float:
-    """Calls until the gap first falls to a tenth, if it stays there in the median."""
-    near = [k for k, (_, gap) in enumerate(curve) if gap <= -OPTIMUM / 10]
-    settled = near and np.median([gap for _, gap in curve[near[0] :]]) <= -OPTIMUM / 5
+    """Calls until the gap is first small, if it stays so in the median."""
+    near = [k for k, (_, gap) in enumerate(curve) if gap <= NEAR]
+    settled = near and np.median([gap for _, gap in curve[near[0] :]]) <= NEAR
     return curve[near[0]][0] if settled else math.inf
 
 
 def saddles(args: argparse.Namespace) -> tuple[common.Panels, dict[str, str]]:
-    budget, seeds = 2000 if args.quick else 100_000, common.seeds(args)
-    grids = {
-        "SGD": list(product([0.003, 0.01, 0.03], [100, 300], [0])),
-        "cubic": list(product([0.001, 0.003, 0.01], [300], [10, 30])),
-    }
-    grids["cubic"] += [(0.03, 300, 10)]
-    grids["SGD"] += [(0.05, 300, 0)]
+    """The paper's grid, less the rates that diverge or cannot arrive within the budget."""
+    rates, batches = ([0.03], [300]) if args.quick else ([0.03, 0.01, 0.003], [300, 100, 30, 10])
     lines, summary = {}, {}
-    for name, grid in grids.items():
-        runs = {
-            s: [saddle(*s, seed, budget) for seed in seeds]
-            for s in grid[: 1 if args.quick else None]
-        }
-        scores = {s: (np.median(list(map(arrival, c))), common.final(c)) for s, c in runs.items()}
-        best = min(scores, key=scores.__getitem__)
-        lines[name] = runs[best]
-        summary[f"saddle, {name}"] = (
-            f"{scores[best][0]:.0f} calls, gap {scores[best][1]:.1e}, at {best}"
-        )
+    for name, hessian_batches in (("SGD", [0]), ("cubic", batches[::-1])):
+        fewest, budget = math.inf, 4000 if args.quick else 1_500_000
+        for setting in product(rates, batches, hessian_batches):
+            curves = [saddle(*setting, seed, min(budget, fewest)) for seed in common.seeds(args)]
+            calls = np.median(list(map(arrival, curves)))
+            if calls < fewest or name not in lines:
+                fewest, lines[name] = calls, curves
+                summary[f"saddle, {name}"] = f"{calls:.0f} calls at {setting}"
     return {"W-shaped saddle": lines}, summary
 
 
@@ -116,19 +114,19 @@ def autoencoder(
         with torch.no_grad():
             return task.loss(torch.arange(1000)).nan_to_num(math.inf).item()
 
-    curve = common.timed(step, measure, seconds, 1 if args.quick else 8)
+    curve = common.timed(step, measure, seconds, 1 if args.quick else 15)
     return curve, [(mark, loss) for mark, (_, loss) in zip(marks, curve, strict=True)]
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__, mnist=True)
-    parser.add_argument("--seconds", type=float, default=8, help="per autoencoder run")
+    parser.add_argument("--seconds", type=float, default=30, help="per autoencoder run")
     args = parser.parse_args(argv)
     panels, summary = saddles(args)
     common.plot(args.out / "tripuraneni_saddle.png", panels, "oracle calls", "gap to the minimum")
     seconds, by_time, by_calls = 0.05 if args.quick else args.seconds, {}, {}
     for name, rates in {
-        "cubic": [1e-3, 3e-3],
+        "cubic": [3e-3, 1e-2],
         "SGD": [1e-2, 3e-2],
         "AdaGrad": [3e-3, 1e-2],
     }.items():
@@ -141,9 +139,11 @@ def main(argv: list[str] | None = None) -> None:
             *(autoencoder(args, name, rate, s, seconds) for s in common.seeds(args)[1:]),
         ]
         by_time[name], by_calls[name] = zip(*runs, strict=True)
-        calls = by_calls[name][0][-1][0]
+        calls, shared = (np.median([c[-1][0] for c in by_calls[k]]) for k in (name, "cubic"))
+        early = np.median([np.interp(shared, *zip(*c, strict=True)) for c in by_calls[name]])
         summary[f"autoencoder, {name}"] = (
-            f"{common.final(by_time[name]):.1f} at {rate}, {calls} calls"
+            f"{common.final(by_time[name]):.1f} after {calls:.0f} calls, "
+            f"{early:.1f} after {shared:.0f}, at rate {rate}"
         )
     for axis, lines in (("seconds", by_time), ("oracle calls", by_calls)):
         path = args.out / f"tripuraneni_autoencoder_{axis.split()[-1]}.png"
