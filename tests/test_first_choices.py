@@ -9,6 +9,10 @@ from torch import nn
 import torch_nc
 from tests.helpers import Regression, point, rosenbrock, solve, train
 from torch_nc import KroneckerCubic, ScaledBFGS, StepKind
+from torch_nc.objective.interceptor import Interceptor
+from torch_nc.objective.layout import Layout
+from torch_nc.objective.modules import Buffers
+from torch_nc.objective.tape import Habits, Order, Tape
 from torch_nc.steps.smoothed_length import OVERSHOOT, step_length
 
 
@@ -84,3 +88,32 @@ def test_every_preconditioner_finds_the_least_squares_solution(name, choice):
     opt = getattr(torch_nc, name)([w], preconditioner=choice)
     assert solve(opt, lambda: (x @ w.T - y).square(), 40).reason.value == "converged"
     torch.testing.assert_close(w.detach().T, torch.linalg.lstsq(x, y).solution)
+
+
+def grown(width, **options):
+    torch.manual_seed(0)
+    x, y, w = torch.randn(20_000, 4), torch.randn(20_000), torch.ones(4, requires_grad=True)
+    sampler = torch_nc.AdaptiveSampler(20_000, **options)
+
+    def closure(idx):
+        hidden = (x[idx] @ w)[:, None].repeat(1, width)
+        return (hidden.mean(1) - y[idx]).square().mean()
+
+    train(KroneckerCubic([w], sampler=sampler), closure, 300)
+    return sampler.batch_size
+
+
+def test_a_batch_grows_freely_only_while_it_is_cheap():
+    # Beyond the cheap size, 300 steps allow the cube root of 7.
+    assert 512 <= grown(500) <= 512 * 7 ** (1 / 3)
+    assert grown(500, chunk_size=50) == grown(500)
+    assert grown(10_000) <= 96 * 7 ** (1 / 3) + 20
+    assert grown(500, max_batch_size=200) == 200
+
+
+def test_the_volume_counts_new_numbers_but_not_views():
+    data, w = torch.randn(1000, 6), torch.ones(5, 6, requires_grad=True)
+    tape = Tape(Layout(KroneckerCubic([w]).param_groups), Order.LOSS, Habits(), False)
+    with Interceptor(tape, Buffers()):
+        nn.functional.linear(data.view(100, 10, 6)[:7], w).relu().mean()
+    assert tape.volume == 2 * (7 * 10 * 5) + 1

@@ -17,6 +17,11 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Sequence) else [value]
 
 
+def _is_view_of(output: Tensor, args: Any) -> bool:
+    base = output._base
+    return base is not None and any(base is a or base is getattr(a, "_base", None) for a in args)
+
+
 _BACKWARD = torch.autograd.backward
 _SEEN_BY_MODES = "handle_torch_function" in _BACKWARD.__code__.co_names
 
@@ -49,8 +54,13 @@ class Interceptor(TorchFunctionMode):
     ) -> Any:
         handler = _HANDLERS.get(func)
         if handler is None:
-            return func(*args, **kwargs) if kwargs else func(*args)
-        return handler(self, func, *args, **(kwargs or {}))
+            result = func(*args, **kwargs) if kwargs else func(*args)
+        else:
+            result = handler(self, func, *args, **(kwargs or {}))
+        output = result[0] if type(result) is tuple and result else result
+        if type(output) is Tensor and not _is_view_of(output, args):
+            self._tape.volume += output.numel() * _INNER_VOLUME.get(func, 1)
+        return result
 
     def _backward(self, func: Any, tensors: Any, **kwargs: Any) -> None:
         inputs = kwargs.get("inputs")
@@ -93,6 +103,10 @@ class Interceptor(TorchFunctionMode):
         return result
 
 
+# Fused layers make about this many numbers for each that they return.
+_INNER_VOLUME: dict[Any, int] = dict.fromkeys(
+    (torch.lstm, torch.gru, functional.multi_head_attention_forward), 8
+)
 _GRAD: Any = Tensor.grad
 _HANDLERS: dict[Any, Callable[..., Any]] = {
     Tensor.backward: Interceptor._backward,

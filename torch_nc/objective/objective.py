@@ -149,6 +149,10 @@ class Objective:
     def hessian(self, x: Tensor, batch: Batch) -> Hessian:
         return Hessian(self.passes, x, batch, self.finish)
 
+    def volume(self, point: Point) -> float:
+        """The numbers that the point's forward passes made, over all processes."""
+        return read(self.passes.team.total(point.x.new_full((1,), point.mean.volume)))[0]
+
     def exact_spread(self, point: Point) -> Spread:
         assert point.batch.size is not None and point.mean.gradient is not None
         rows = variance.per_sample_rows(self.passes, point.x, point.batch)
@@ -228,5 +232,6 @@ class Objective:
             [any(flags) for flags in zip(*(mean.used for mean in means), strict=True)],
             sum(mean.weight for mean in means),
             [tape for mean in means for tape in mean.tapes],
+            volume=sum(mean.volume for mean in means),
         )
         return merged, gradients

@@ -22,6 +22,7 @@ class Mean:
     weight: float = 0.0
     tapes: list[Tape] = field(default_factory=list)
     count: int | None = None  # of per-sample losses returned
+    volume: int = 0
 
 
 class Passes:
@@ -69,6 +70,7 @@ class Passes:
             mean.used = [a or b is not None for a, b in zip(mean.used, tape.grads, strict=True)]
             mean.weight += tape.weight
             mean.count = tape.count
+            mean.volume += tape.volume
             if order >= Order.SAMPLES:
                 mean.tapes.append(tape)
         if mean.gradient is None and order >= Order.GRADIENT:

@@ -42,6 +42,7 @@ class Tape:
         self.grads: list[Tensor | None] = [None] * len(layout.params)
         self.count: int | None = None
         self.weight = 1  # among processes: the count, or else a guess at it
+        self.volume = 0  # numbers that the forward pass made: a measure of its cost
         self.differentiated = self.per_sample = False
         self.custom: set[str] = set()
         self.opaque: list[str] = []

@@ -1,7 +1,7 @@
 """Preconditioned momentum, with a step length from a smoothed cubic model."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torch_nc.optimizers.iteration import Iteration, Outcome
 from torch_nc.optimizers.polish import polish
 from torch_nc.optimizers.report import Report
 from torch_nc.records import Status, StepKind
+from torch_nc.sampling.pace import cheap_size, paced
 from torch_nc.solvers.kronecker import FACTOR_SIZE, Kronecker
 from torch_nc.solvers.matrix_functions import flushed
 from torch_nc.solvers.operators import norm, read
@@ -26,7 +27,6 @@ from torch_nc.steps.trial import attempt
 MOMENTUM = 0.9
 OBSERVE_INTERVAL = 4
 PROBE_INTERVAL = 16
-PACE_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -185,10 +185,10 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
         return Outcome.of(trial if trial and trial.loss < math.inf else None, self._kind(state))
 
     def _review(self, it: Iteration[State], point: Point, outcome: Outcome) -> None:
-        state, noise = it.state, it.feed.noise(point)
-        # Momentum already averages the noise, so the batch may grow only as a root of the steps.
-        pace = ((state.steps + PACE_STEPS) / (state.tested_at + PACE_STEPS)) ** (1 / 3)
-        it.feed.review_gradient(noise and replace(noise, max_growth=pace))
+        state = it.state
+        if noise := it.feed.noise(point):
+            cheap = cheap_size(len(point.x), it.objective.volume(point) / noise.size)
+            it.feed.review_gradient(paced(noise, cheap, state.steps, state.tested_at))
         state.tested_at = state.steps
         state.landed = point.loss.new_full((), outcome.trial.loss if outcome.trial else point.value)
 
