@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import torch_nc
+from examples.models import mlp
 from tests.helpers import Regression, point, rosenbrock, solve, train
 from torch_nc import KroneckerCubic, ScaledBFGS, StepKind
 from torch_nc.objective.interceptor import Interceptor
@@ -117,3 +118,18 @@ def test_the_volume_counts_new_numbers_but_not_views():
     with Interceptor(tape, Buffers()):
         nn.functional.linear(data.view(100, 10, 6)[:7], w).relu().mean()
     assert tape.volume == 2 * (7 * 10 * 5) + 1
+
+
+def test_easing_the_step_length_damps_bursts_of_the_loss(monkeypatch):
+    def late_peaks():
+        torch.manual_seed(0)
+        x = torch.rand(20_000, 2) * 2 - 1
+        y, model = torch.sin(3 * x.prod(1, keepdim=True)), mlp([2, 32, 32, 1], nn.Tanh)
+        sampler = torch_nc.FixedSampler(20_000, batch_size=512)
+        opt = KroneckerCubic(model.parameters(), sampler=sampler)
+        losses = train(opt, lambda idx: (model(x[idx]) - y[idx]).square().mean(), 500)
+        return torch.tensor(losses[300:]).quantile(0.9)
+
+    eased = late_peaks()
+    monkeypatch.setattr("torch_nc.steps.smoothed_length.EASING", 1.0)
+    assert eased < late_peaks() / 2

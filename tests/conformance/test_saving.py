@@ -9,6 +9,7 @@ from torch import nn
 
 import torch_nc
 from tests.helpers import OPTIMIZERS, Regression, same, train
+from torch_nc.optimizers.saving import FORMAT_VERSION
 
 STATES = Path(__file__).with_name("states")
 
@@ -69,13 +70,22 @@ def test_foreign_states_are_refused_and_change_nothing(method):
 
 
 @pytest.mark.parametrize("sampled", [False, True])
-def test_released_states_load_whole(method, sampled):
-    """Each file holds the model and optimizer of `build` after 35 steps. Never remake one."""
-    saved = torch.load(STATES / "v1" / f"{method.__name__}.pt", weights_only=True)[sampled]
-    problem, opt, closure = build(method, sampled, seed=1)
+@pytest.mark.parametrize(
+    "path", sorted(STATES.glob("*/*.pt")), ids=lambda p: p.parent.name + p.stem
+)
+def test_released_states_load_whole(path, sampled):
+    """Each file holds the model and optimizer of `build` after 35 steps. Never remake one.
+
+    A version has files for the optimizers whose fields it changed.
+    """
+    saved = torch.load(path, weights_only=True)[sampled]
+    problem, opt, closure = build(getattr(torch_nc, path.stem), sampled, seed=1)
     problem.model.load_state_dict(saved["model"])
     opt.load_state_dict(saved["optimizer"])
-    assert same(opt.state_dict(), saved["optimizer"])
+    expected = {**saved["optimizer"], "format_version": FORMAT_VERSION}
+    if path.stem == "KroneckerCubic":
+        expected["records"]["state"].setdefault("used", None)
+    assert same(opt.state_dict(), expected)
     start = problem.loss().item()
     train(opt, closure, 30)
     assert problem.loss().item() < start

@@ -21,7 +21,7 @@ from torch_nc.solvers.kronecker import FACTOR_SIZE, Kronecker
 from torch_nc.solvers.matrix_functions import flushed
 from torch_nc.solvers.operators import norm, read
 from torch_nc.steps.line_search import backtrack
-from torch_nc.steps.smoothed_length import boosted, bound, smoothed, step_length
+from torch_nc.steps.smoothed_length import boosted, bound, eased, smoothed, step_length
 from torch_nc.steps.trial import attempt
 
 MOMENTUM = 0.9
@@ -45,6 +45,7 @@ class State:
     kronecker: Kronecker | None = None
     boosts: Tensor | None = None  # of each tensor's bound
     curvature: float | None = None
+    used: Tensor | None = None  # the last step's length over its bound
     direction: Tensor | None = None
     found: Tensor | None = None  # each gradient times the direction before it, summed since a probe
     # The rest serves a loss that stays the same from step to step, where each step is checked.
@@ -94,7 +95,7 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
         finite = (point.loss + grad_norm).isfinite()
         self._compare(it, point)
         direction, slope = self._direction(it, point.gradient.nan_to_num(0.0, 0.0, 0.0), finite)
-        distance = torch.where(finite, self._length(state, slope), 0.0)
+        distance = torch.where(finite, self._length(state, slope, finite), 0.0)
         if any(rate != 1 for rate in layout.rates):
             direction = direction * layout.spread(layout.rates)
         x, accepted, after = point.x.addcmul(direction, -distance), None, None
@@ -152,7 +153,8 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
     def _probe(self, it: Iteration[State], point: Point) -> Outcome:
         state, objective, gradient = it.state, it.objective, point.gradient
         earlier = state.momentum = None if state.momentum is None else flushed(state.momentum)
-        direction, slope = self._direction(it, gradient, gradient.new_ones(()))
+        one = gradient.new_ones(())
+        direction, slope = self._direction(it, gradient, one)
         kronecker, momentum, boosts = state.kronecker, state.momentum, state.boosts
         assert kronecker is not None and momentum is not None and boosts is not None
         if self._options.probe_interval is not None:
@@ -163,8 +165,8 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
             (measured,) = read(along.dot(it.feed.hessian(point)(along)))
             measured = measured if self._options.negative_curvature else max(measured, 0.0)
             state.curvature = smoothed(None if state.steady else state.curvature, measured)
-        state.trust = gradient.new_ones(())
-        distance, descent = read(self._length(state, slope), gradient.dot(direction))
+        state.trust = one
+        distance, descent = read(self._length(state, slope, one), gradient.dot(direction))
         if state.steady:
             if descent <= 0:
                 state.momentum = 0 * momentum
@@ -215,9 +217,14 @@ class KroneckerCubic(DescentOptimizer[Options, State]):
         return direction, ahead.dot(direction) / (1 - MOMENTUM ** (state.steps + 2))
 
     @staticmethod
-    def _length(state: State, slope: Tensor) -> Tensor:
-        length = step_length(slope, state.curvature or 0.0, bound(state.steps))
-        return length * state.trust if state.steady and state.trust is not None else length
+    def _length(state: State, slope: Tensor, valid: Tensor) -> Tensor:
+        flat = bound(state.steps)
+        length = step_length(slope, state.curvature or 0.0, flat)
+        if state.steady and state.trust is not None:
+            state.used = None
+            return length * state.trust
+        state.used = eased(state.used, length / flat, valid)
+        return state.used * flat
 
     @staticmethod
     def _compare(it: Iteration[State], point: Point) -> None:

@@ -12,6 +12,7 @@ WARM_UP = 6
 # Momentum is stable well past the model's minimum, and stopping there is short-sighted.
 OVERSHOOT = 10.0
 SMOOTHING = 0.7
+EASING = 0.1
 PERSISTENT = 0.1  # above this the bound widens
 GAIN = 4  # doublings per unit of persistence
 
@@ -36,6 +37,16 @@ def step_length(slope: Tensor, curvature: float, flat: float) -> Tensor:
     """
     ratio = (curvature * flat / (2 * OVERSHOOT) / slope).nan_to_num(0.0).clamp_min(-0.75)
     return flat / (ratio + torch.hypot(ratio, torch.ones_like(ratio)))
+
+
+def eased(last: Tensor | None, wanted: Tensor, valid: Tensor) -> Tensor:
+    """Move part of the way to `wanted`, in the logarithm, if the on-device flag `valid` allows.
+
+    The model's length follows the slope, which rises when a step overshoots. Followed at once,
+    that makes the next step overshoot further.
+    """
+    wanted = wanted.clamp_min(torch.finfo(wanted.dtype).eps)
+    return wanted if last is None else last * (wanted / last).pow(EASING * valid)
 
 
 def boosted(boosts: Tensor, persistence: Tensor, used: float, steps: int) -> Tensor:
