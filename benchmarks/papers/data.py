@@ -1,6 +1,12 @@
 """Classification sets with labels of +1 and -1."""
 
+import bz2
+import codecs
+import gzip
+import io
+import lzma
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -26,16 +32,26 @@ def keel(name: str) -> tuple[Tensor, Tensor]:
     return torch.tensor(features.to_numpy(float)), torch.tensor(2.0 * positive.to_numpy() - 1)
 
 
+def _plain_lines(path: Path) -> io.BytesIO:
+    """The file unpacked, with no byte-order mark, and with every line end a line feed."""
+    opener = {".bz2": bz2.open, ".gz": gzip.open, ".xz": lzma.open}.get(path.suffix, open)
+    with opener(path, "rb") as file:
+        raw = file.read()
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raw = raw.decode("utf-16").encode()
+    return io.BytesIO(b"\n".join(raw.removeprefix(codecs.BOM_UTF8).splitlines()))
+
+
 def libsvm(path: str) -> tuple[Tensor, Tensor]:
-    """A two-class LIBSVM file, as a dense matrix."""
+    """A two-class LIBSVM file, plain or compressed, as a dense matrix."""
     from sklearn.datasets import load_svmlight_file
 
     try:
-        features, labels = load_svmlight_file(path)
-    except (OSError, ValueError) as error:
+        features, labels = load_svmlight_file(_plain_lines(Path(path)))
+    except (OSError, ValueError, EOFError, lzma.LZMAError) as error:
         raise SystemExit(
-            f"Cannot read {path} as a LIBSVM file: {error}. It must be plain ASCII with no "
-            "byte-order mark, and lines such as `+1 3:0.5 7:1`."
+            f"Cannot read {path} as a LIBSVM file: {error}. It must have "
+            "lines such as `+1 3:0.5 7:1`."
         ) from error
     classes = np.unique(labels)
     if len(classes) != 2 or not np.isfinite(features.data).all():
