@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 import torch
@@ -29,6 +29,14 @@ class Conditioning:
     kind: str | None = None
     inverse: QuasiNewton | None = None
     kronecker: Kronecker | None = None
+
+
+@dataclass
+class RadiusState:
+    """The state of a method that keeps CG within a radius, in the preconditioner's norm."""
+
+    radius: float | None = None
+    conditioning: Conditioning = field(default_factory=Conditioning)
 
 
 class Metric:

@@ -1,7 +1,7 @@
 """Newton-CG with negative curvature, under a line search."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
@@ -11,8 +11,8 @@ from torch_nc.objective.objective import Point
 from torch_nc.optimizers.base import Common
 from torch_nc.optimizers.conditioning import (
     Choice,
-    Conditioning,
     Metric,
+    RadiusState,
     check_choice,
     solver_limits,
 )
@@ -32,13 +32,7 @@ class Options:
     safeguard: bool
 
 
-@dataclass
-class State:
-    radius: float | None = None
-    conditioning: Conditioning = field(default_factory=Conditioning)
-
-
-class NewtonCG(DescentOptimizer[Options, State]):
+class NewtonCG(DescentOptimizer[Options, RadiusState]):
     """Truncated Newton steps that follow negative curvature where CG meets it.
 
     Berahas, Bollapragada and Dong, "Exploiting negative curvature in conjunction with adaptive
@@ -73,12 +67,12 @@ class NewtonCG(DescentOptimizer[Options, State]):
             check_choice(preconditioner),
             checks.flag("safeguard", safeguard),
         )
-        super().__init__(params, options, State, **common)
+        super().__init__(params, options, RadiusState, **common)
 
-    def _evaluate(self, it: Iteration[State]) -> Point:
+    def _evaluate(self, it: Iteration[RadiusState]) -> Point:
         return it.feed.point(it.objective.start, curvature=self._options.max_cg_iters != 0)
 
-    def _propose(self, it: Iteration[State], point: Point) -> Outcome:
+    def _propose(self, it: Iteration[RadiusState], point: Point) -> Outcome:
         options, state = self._options, it.state
         max_iters, tolerance = solver_limits(it, point, options.max_cg_iters, options.cg_tolerance)
         metric = Metric(
@@ -130,7 +124,7 @@ class NewtonCG(DescentOptimizer[Options, State]):
         return result.extended(result.distance_to(radius))
 
 
-def _cautious(it: Iteration[State], point: Point) -> float:
+def _cautious(it: Iteration[RadiusState], point: Point) -> float:
     """The first trial step of (4.10), shortened by the gradient's relative variance."""
     noise = it.feed.noise(point)
     if noise is None or math.isinf(noise.variance):

@@ -1,6 +1,6 @@
 """Steihaug's CG under a trust region."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
@@ -10,8 +10,8 @@ from torch_nc.objective.objective import Point
 from torch_nc.optimizers.base import Common
 from torch_nc.optimizers.conditioning import (
     Choice,
-    Conditioning,
     Metric,
+    RadiusState,
     check_choice,
     solver_limits,
 )
@@ -33,13 +33,7 @@ class Options:
     safeguard: bool
 
 
-@dataclass
-class State:
-    radius: float | None = None
-    conditioning: Conditioning = field(default_factory=Conditioning)
-
-
-class TrustRegionCG(DescentOptimizer[Options, State]):
+class TrustRegionCG(DescentOptimizer[Options, RadiusState]):
     """Minimises the quadratic model within a radius, measured in the preconditioner's norm.
 
     TRAS of Berahas, Bollapragada and Dong, "Exploiting negative curvature in conjunction with
@@ -72,9 +66,9 @@ class TrustRegionCG(DescentOptimizer[Options, State]):
             check_choice(preconditioner),
             checks.flag("safeguard", safeguard),
         )
-        super().__init__(params, options, State, **common)
+        super().__init__(params, options, RadiusState, **common)
 
-    def _propose(self, it: Iteration[State], point: Point) -> Outcome:
+    def _propose(self, it: Iteration[RadiusState], point: Point) -> Outcome:
         options, state, objective = self._options, it.state, it.objective
         max_iters, tolerance = solver_limits(it, point, options.max_cg_iters, options.cg_tolerance)
         metric = Metric(it, point, options.preconditioner, state.conditioning)
