@@ -34,7 +34,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--ablation", action="store_true", help="race variants of our optimizers")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--once", nargs="+", default=[], help="give these entrants only one seed")
-    parser.add_argument("--seconds", type=float, help="per run; by default 12 to 30, by task")
+    parser.add_argument("--seconds", type=float, help="per run; by default 6 to 30, by task")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--data", default="data", help="MNIST, in torchvision's layout")
     parser.add_argument("--out", type=Path, default=Path("results"))

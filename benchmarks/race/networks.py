@@ -25,6 +25,17 @@ class CharTransformer(nn.Module):
         return self.head(hidden)
 
 
+class LastState(nn.Module):
+    """An LSTM, with one number read from its last state."""
+
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        self.lstm, self.head = nn.LSTM(inputs, width, batch_first=True), nn.Linear(width, 1)
+
+    def forward(self, sequence: Tensor) -> Tensor:
+        return self.head(self.lstm(sequence)[0][:, -1])
+
+
 def _normalised_conv(inputs: int, outputs: int, stride: int = 1) -> list[nn.Module]:
     return [nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False), nn.BatchNorm2d(outputs)]
 

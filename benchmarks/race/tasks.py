@@ -7,9 +7,9 @@ from functools import cache
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import cross_entropy, mse_loss
 
-from benchmarks.race.networks import CharTransformer, resnet
+from benchmarks.race.networks import CharTransformer, LastState, resnet
 from examples import models
 from examples.mnist_data import Digits, load_mnist
 
@@ -80,6 +80,42 @@ def _transformer(data: str, device: str) -> Task:
     return Task(model, loss, len(windows), 2000)
 
 
+def _factorisation(data: str, device: str) -> Task:
+    """600,000 noisy entries of a 20,000 x 2,000 matrix of rank 8, fitted at rank 16."""
+    rows, columns = (torch.randint(n, (600_000,)) for n in (20_000, 2000))
+    values = (torch.randn(20_000, 8)[rows] * torch.randn(2000, 8)[columns]).sum(1)
+    rows, columns, values = (t.to(device) for t in (rows, columns, torch.normal(values, 0.1)))
+    model = nn.ModuleList([nn.Embedding(20_000, 16), nn.Embedding(2000, 16)])
+    for table in model.parameters():
+        nn.init.normal_(table, std=0.1)
+    left, right = model.to(device).children()
+
+    def loss(i: Tensor) -> Tensor:
+        return mse_loss((left(rows[i]) * right(columns[i])).sum(1), values[i])
+
+    return Task(model, loss, len(values))
+
+
+def _regression(model: nn.Module, inputs: Tensor, targets: Tensor, device: str) -> Task:
+    model, inputs, targets = model.to(device), inputs.to(device), targets.to(device)
+    return Task(model, lambda i: mse_loss(model(inputs[i])[:, 0], targets[i]), len(inputs))
+
+
+def _recurrent(data: str, device: str) -> Task:
+    """An LSTM that sums one channel of a sequence, with the signs of another."""
+    inputs = torch.randn(20_000, 12, 3)
+    targets = (inputs[..., 0] * inputs[..., 1].sign()).sum(1)
+    return _regression(LastState(3, 32), inputs, targets, device)
+
+
+def _unscaled(data: str, device: str) -> Task:
+    """A small ReLU network on raw columns, whose sizes run from 0.1 to 100."""
+    unit = torch.randn(20_000, 10)
+    targets = 500 + 200 * unit[:, :3].sin().sum(1) + 50 * unit[:, 5] * unit[:, 9]
+    model = models.mlp([10, 64, 64, 1], nn.ReLU)
+    return _regression(model, unit * torch.logspace(-1, 2, 10), targets, device)
+
+
 def _poisson(data: str, device: str) -> Task:
     problem = models.Poisson(device)
     return Task(problem.model, problem.loss, quality=lambda: {"relative error": problem.error()})
@@ -113,11 +149,18 @@ def _wide_regression(data: str, device: str) -> Task:
     return Task(model, lambda: (model(inputs)[:, 0] - target).square().mean())
 
 
+# Gradients of about a millisecond, where the fixed cost of a step weighs most.
+CHEAP: dict[str, Callable[[str, str], Task]] = {
+    "factorisation": _factorisation,
+    "recurrent": _recurrent,
+    "unscaled": _unscaled,
+}
 MINI_BATCH: dict[str, Callable[[str, str], Task]] = {
     "autoencoder": _autoencoder,
     "cnn": lambda data, device: _classifier(models.cnn(), data, device),
     "transformer": _transformer,
     "resnet": lambda data, device: _classifier(resnet(), data, device),
+    **CHEAP,
 }
 FULL_BATCH: dict[str, Callable[[str, str], Task]] = {
     "poisson": _poisson,

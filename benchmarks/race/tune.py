@@ -13,8 +13,8 @@ from benchmarks.race.run import run
 Settings = dict[str, float]
 TUNED = Path(__file__).with_name("tuned.json")
 GRIDS: dict[str, list[float]] = {
-    "lr": [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1],
-    "batch": [16, 32, 64, 128, 256, 512, 1024, 2048],
+    "lr": [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0],
+    "batch": [16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384],
     "history": [10, 30, 100, 300],
     "iterations": [20, 50, 150, 500],
     "stop_at_negative": [False, True],
@@ -22,11 +22,16 @@ GRIDS: dict[str, list[float]] = {
 
 
 def budget(task: str) -> float:
+    if task in tasks.CHEAP:
+        return 6.0
     return 30.0 if task in tasks.MINI_BATCH else 24.0 if task == "poisson" else 12.0
 
 
 def starting_points(task: str) -> dict[str, Settings]:
     """The rivals that run on `task`, and where each one's search begins."""
+    if task in tasks.CHEAP:
+        start = {"lr": 3e-2, "batch": 4096 if task == "factorisation" else 256}
+        return dict.fromkeys(("Adam", "Adam, cosine"), start)
     if task in tasks.MINI_BATCH:
         batch = 32 if task == "transformer" else 128
         rated = {"lr": 3e-3, "batch": batch}
