@@ -2,7 +2,6 @@
 
 import argparse
 import warnings
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -37,10 +36,7 @@ def solve(problem: cutest.Problem, direction: str, curvature: bool, steps: int) 
 
 def deterministic(args: argparse.Namespace) -> dict[str, Any]:
     """The measures (21) to (23), on the problems where negative curvature was used."""
-    found = (
-        cutest.problems(2, 1.0) if args.quick else cutest.problems(args.max_size, args.max_seconds)
-    )
-    problems = list(islice(found, 3 if args.quick else None))
+    problems = cutest.problems(args.problems[: 3 if args.quick else None])
     steps = 10 if args.quick else args.steps
     figure, summary = Figure(figsize=(12, 6), layout="constrained"), {"problems": len(problems)}
     for row, direction in zip(figure.subplots(2, 3), ("gradient", "newton"), strict=True):
@@ -77,9 +73,8 @@ def network(args: argparse.Namespace, curvature: bool, seed: int) -> tuple[commo
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__, mnist=True)
-    parser.add_argument("--max-size", type=int, default=12, help="the paper has 500")
-    parser.add_argument("--max-seconds", type=float, default=0.003, help="per CUTEst Hessian")
-    parser.add_argument("--steps", type=int, default=1000, help="the paper has 10,000")
+    parser.add_argument("--problems", nargs="+", default=cutest.NAMES, help="names in CUTEst")
+    parser.add_argument("--steps", type=int, default=500, help="the paper has 10,000")
     parser.add_argument("--batch", type=int, default=500, help="as in the paper")
     parser.add_argument("--network-steps", type=int, default=240, help="as in the paper")
     args = parser.parse_args(argv)

@@ -1,12 +1,13 @@
 """The unconstrained CUTEst problems of S2MPJ (Gratton and Toint), as torch closures."""
 
-import time
-from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+
+# Those whose Hessian took at most 10 ms. A list, because a clock would pick others on each run.
+NAMES = Path(__file__).with_suffix(".txt").read_text().split()
 
 
 class Problem:
@@ -48,13 +49,7 @@ class _Gradient(torch.autograd.Function):
         return ctx.hessian @ vector, None
 
 
-def problems(max_size: int, max_seconds: float) -> Iterator[Problem]:
-    """Those with at most `max_size` variables whose Hessian takes at most `max_seconds`."""
-    from optiprofiler.problem_libs.s2mpj import s2mpj_load, s2mpj_select
+def problems(names: list[str]) -> list[Problem]:
+    from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
-    for name in s2mpj_select({"ptype": "u", "maxdim": max_size}):
-        source = s2mpj_load(name)
-        start = time.perf_counter()
-        hessian = source.hess(source.x0)
-        if time.perf_counter() - start <= max_seconds and np.isfinite(hessian).all():
-            yield Problem(source)
+    return [Problem(s2mpj_load(name)) for name in names]
