@@ -94,7 +94,7 @@ def logistic(
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--libsvm", help="a two-class LIBSVM file to use for logistic regression")
-    parser.add_argument("--seconds", type=float, default=1.0, help="per run")
+    parser.add_argument("--seconds", type=float, default=4.0, help="per run")
     args = parser.parse_args(argv)
     names = ["australian"] if args.quick else ["australian", "mushroom", "splice"]
     sets = (
