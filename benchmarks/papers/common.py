@@ -60,6 +60,7 @@ def plot(path: Path, panels: Panels, xlabel: str, ylabel: str, columns: int = 3)
                     *zip(*curve, strict=True), f"C{colour}", lw=1, label=None if seed else label
                 )
         axes.set(title=title, xlabel=xlabel, ylabel=ylabel, yscale="log")
+        axes.ticklabel_format(axis="x", scilimits=(-3, 4))
         axes.legend(fontsize=8)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)

@@ -126,7 +126,7 @@ def main(argv: list[str] | None = None) -> None:
     common.plot(args.out / "tripuraneni_saddle.png", panels, "oracle calls", "gap to the minimum")
     seconds, by_time, by_calls = 0.05 if args.quick else args.seconds, {}, {}
     for name, rates in {
-        "cubic": [3e-3, 1e-2],
+        "cubic": [3e-4, 1e-3],  # larger rates saturate the outputs
         "SGD": [1e-2, 3e-2],
         "AdaGrad": [3e-3, 1e-2],
     }.items():
