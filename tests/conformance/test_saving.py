@@ -71,20 +71,21 @@ def test_foreign_states_are_refused_and_change_nothing(method):
 
 @pytest.mark.parametrize("sampled", [False, True])
 @pytest.mark.parametrize(
-    "path", sorted(STATES.glob("*/*.pt")), ids=lambda p: p.parent.name + p.stem
+    ("version", "method"), [*((1, cls) for cls in OPTIMIZERS), (2, torch_nc.KroneckerCubic)]
 )
-def test_released_states_load_whole(path, sampled):
+def test_released_states_load_whole(version, method, sampled):
     """Each file holds the model and optimizer of `build` after 35 steps. Never remake one.
 
     A version has files for the optimizers whose fields it changed.
     """
+    path = STATES / f"v{version}" / f"{method.__name__}.pt"
     saved = torch.load(path, weights_only=True)[sampled]
-    problem, opt, closure = build(getattr(torch_nc, path.stem), sampled, seed=1)
+    problem, opt, closure = build(method, sampled, seed=1)
     problem.model.load_state_dict(saved["model"])
     opt.load_state_dict(saved["optimizer"])
     expected = {**saved["optimizer"], "format_version": FORMAT_VERSION}
-    if path.stem == "KroneckerCubic":
-        expected["records"]["state"].setdefault("used", None)
+    if (version, method) == (1, torch_nc.KroneckerCubic):
+        expected["records"]["state"]["used"] = None
     assert same(opt.state_dict(), expected)
     start = problem.loss().item()
     train(opt, closure, 30)
