@@ -105,9 +105,10 @@ def grown(width, **options):
 
 
 def test_a_batch_grows_freely_only_while_it_is_cheap():
+    size = grown(500)
     # Beyond the cheap size, 300 steps allow the cube root of 7.
-    assert 512 <= grown(500) <= 512 * 7 ** (1 / 3)
-    assert grown(500, chunk_size=50) == grown(500)
+    assert 512 <= size <= 512 * 7 ** (1 / 3)
+    assert grown(500, chunk_size=50) == size
     assert grown(10_000) <= 96 * 7 ** (1 / 3) + 20
     assert grown(500, max_batch_size=200) == 200
 

@@ -13,7 +13,7 @@ from torch_nc.objective.objective import Point
 from torch_nc.optimizers.iteration import Iteration
 from torch_nc.solvers.kronecker import Kronecker
 from torch_nc.solvers.limited_memory import LimitedMemory
-from torch_nc.solvers.operators import Operator, norm, read
+from torch_nc.solvers.operators import Operator, length, norm, read
 from torch_nc.solvers.quasi_newton import DENSE_SIZE, QuasiNewton, affordable_pairs
 
 Choice = Literal["auto", "kronecker", "bfgs", "cg_pairs"]
@@ -103,7 +103,7 @@ class Metric:
     def _first_inverse(it: Iteration[Any], point: Point, kind: str) -> QuasiNewton:
         # Starting from the gradient's own curvature keeps the norm like the Hessian's.
         product = it.feed.hessian(point)(point.gradient / point.grad_norm)
-        scale = 1 / max(read(norm(product))[0], 1e-3 * point.grad_norm / point.scale)
+        scale = 1 / max(length(product), 1e-3 * point.grad_norm / point.scale)
         if kind == "cg_pairs":
             return QuasiNewton(LimitedMemory.identity(point.x, scale))
         return QuasiNewton.start(point.x, it.objective.layout.shapes, scale, DENSE_SIZE)

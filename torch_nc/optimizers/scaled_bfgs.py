@@ -143,8 +143,6 @@ class ScaledBFGS(DescentOptimizer[Options, State]):
             shapes, history = it.objective.layout.shapes, options.history_size
             inverse = inverse or QuasiNewton.start(point.x, shapes, 1.0, options.max_dense_size)
             history = history or affordable_pairs(len(step), 30)
-            state.inverse, state.first_trial = (
-                inverse.updated(step[None], change[None], history),
-                1.0,
-            )
+            state.inverse = inverse.updated(step[None], change[None], history)
+            state.first_trial = 1.0
         return None
