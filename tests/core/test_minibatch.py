@@ -14,7 +14,7 @@ from torch.testing import assert_close
 from examples.models import mlp
 from tests.helpers import Regression, flat, same
 from torch_nc import KroneckerCubic, Status
-from torch_nc.core.pack import Pack
+from torch_nc.core.minibatch.pack import Pack
 from torch_nc.objective.shards import Shards
 from torch_nc.solvers.whitening import factor_widths
 
@@ -178,7 +178,7 @@ def test_strides_sparse_gradients_autocast_and_freed_scratch_make_no_difference(
         conv, table = nn.Conv2d(3, 4, 2), nn.Embedding(300, 4, sparse=unusual)
         if unusual:
             conv.to(memory_format=torch.channels_last)
-            monkeypatch.setattr("torch_nc.core.pack.KEPT_SCRATCH", 0)
+            monkeypatch.setattr("torch_nc.core.minibatch.pack.KEPT_SCRATCH", 0)
         params = [conv.weight, table.weight]
         opt = KroneckerCubic(params)
         for k in range(9):

@@ -11,7 +11,7 @@ from benchmarks.training.networks import SineNetwork
 from examples.models import mlp
 from tests.helpers import Regression, flat, point, solve, train
 from torch_nc import KroneckerCubic
-from torch_nc.core.kronecker_migration import per_parameter
+from torch_nc.core.minibatch.migration import per_parameter
 
 
 def test_kronecker_cubic_trains_a_large_embedding_from_zero_within_its_memory():

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import nn
 
 import torch_nc
-from torch_nc.core import pack_whitening
+from torch_nc.core.minibatch import preconditioner
 
 WRAPPERS = ["ddp", "fsdp", "process_group"]
 
@@ -32,13 +32,13 @@ def run(wrapper=None):
     opt = torch_nc.KroneckerCubic(
         model.parameters(), weight_decay=0.01, bounds=(-0.4, None), **options
     )
-    inverted, root = [], pack_whitening.damped_inverse_root
+    inverted, root = [], preconditioner.damped_inverse_root
 
     def counted(matrices, damping):
         inverted.append(len(matrices))
         return root(matrices, damping)
 
-    pack_whitening.damped_inverse_root = counted
+    preconditioner.damped_inverse_root = counted
     try:
         for k, batch in enumerate(x.chunk(2, 1)[dist.get_rank()] if wrapper else x):
             opt.zero_grad()
@@ -49,7 +49,7 @@ def run(wrapper=None):
             if k == 8:
                 opt.load_state_dict(opt.state_dict())
     finally:
-        pack_whitening.damped_inverse_root = root
+        preconditioner.damped_inverse_root = root
     opt.eval()
     whole = [p.full_tensor() if wrapper == "fsdp" else p for p in model.parameters()]
     return torch.cat([p.detach().flatten() for p in whole]), sum(inverted)

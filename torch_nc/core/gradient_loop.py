@@ -11,7 +11,7 @@ from torch_nc import checks
 from torch_nc.capture import torch_private, trainers
 from torch_nc.core.descent import DescentOptimizer
 from torch_nc.core.iteration import S
-from torch_nc.core.minibatch import MiniBatchMethod, gradient_items, swap_averages
+from torch_nc.core.minibatch.method import MiniBatchMethod, gradient_items, swap_averages
 from torch_nc.core.stateful import C
 from torch_nc.objective.shards import is_distributed
 from torch_nc.records import StepKind

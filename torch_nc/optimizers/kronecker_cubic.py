@@ -9,11 +9,11 @@ from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
 from torch_nc import checks
-from torch_nc.core import kronecker_migration
 from torch_nc.core.base import CommonOptions
 from torch_nc.core.gradient_loop import GradientOptimizer
 from torch_nc.core.iteration import Iteration, Outcome
-from torch_nc.core.minibatch import Item, Summary
+from torch_nc.core.minibatch import migration
+from torch_nc.core.minibatch.method import Item, Summary
 from torch_nc.core.report import Report
 from torch_nc.objective.point import Point
 from torch_nc.records import Status, StepKind
@@ -99,7 +99,7 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
 
     def _upgrade(self, records: dict[str, Any], version: int) -> dict[int, dict[str, Any]]:
         params = [p for group in self.param_groups for p in group["params"]]
-        return kronecker_migration.per_parameter(records, params)
+        return migration.per_parameter(records, params)
 
     def _iterate(self, it: Iteration[State]) -> tuple[Tensor, Report]:
         state, objective = it.state, it.objective

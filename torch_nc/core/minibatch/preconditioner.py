@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_mul_
-from torch_nc.core.pack import Bucket, Pack
+from torch_nc.core.minibatch.pack import Bucket, Pack
 from torch_nc.solvers import whitening
 from torch_nc.solvers.matrix_functions import damped_inverse_root
 from torch_nc.solvers.whitening import times_right

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from torch_nc.capture.torch_private import foreach_copy_
-from torch_nc.core import pack_whitening
-from torch_nc.core.pack import Pack
+from torch_nc.core.minibatch import preconditioner
+from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import relative_length
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.95, 50
@@ -31,7 +31,7 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     pack.gain.copy_(pack.least_gain)
 
 
-def update(
+def move(
     pack: Pack,
     step: int,
     sizes: Tensor,
@@ -57,7 +57,7 @@ def update(
 
     if step % REVIEW_INTERVAL == 0:
         _review(pack, step, weights, rates, valid)
-    pack_whitening.observe(pack, step, valid)
+    preconditioner.observe(pack, step, valid)
 
     # Nesterov's momentum starts low, or the long early steps would overshoot.
     beta = MOMENTUM + (FIRST_MOMENTUM - MOMENTUM) / (1 + step / MOMENTUM_STEPS)
@@ -65,7 +65,7 @@ def update(
     work.lerp_(momentum, beta)
     agreement = pack.norms(pack.work_parts).clamp_max_(1.0)  # down to 0.2 in pure noise
 
-    pack_whitening.precondition(pack)
+    preconditioner.precondition(pack)
     # Whitening mixes entries. One that never had a gradient must stay where it is.
     work.mul_(torch.sign(momentum, out=pack.spare).abs_())
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_nc.core.pack import matrix_shape
+from torch_nc.core.minibatch.pack import matrix_shape
 from torch_nc.objective.shards import local
 
 _NOISE_SHARE = 0.25  # of a gradient's size, that its momentum has in pure noise

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_nc.capture.kernels import full_precision
 from torch_nc.capture.torch_private import foreach_copy_
-from torch_nc.core import minibatch_update
-from torch_nc.core.pack import Pack, state_dtype
+from torch_nc.core.minibatch import update
+from torch_nc.core.minibatch.pack import Pack, state_dtype
 from torch_nc.core.report import Report
 from torch_nc.objective.bounds import limits
 from torch_nc.objective.shards import Shards, is_distributed, local
@@ -119,11 +119,11 @@ class MiniBatchMethod:
             order = [positions[p] for p in pack.params]
             with pack.scratch():
                 if not started:
-                    minibatch_update.start(pack, [items[k].weights for k in order])
+                    update.start(pack, [items[k].weights for k in order])
             for p in pack.params:
                 self.state[p].update(step=step, averaged=False)
             pack.adopt(self.state)
-            minibatch_update.renew_reach(pack)
+            update.renew_reach(pack)
             self.packs.append((pack, order))
         self._key = key
 
@@ -152,11 +152,11 @@ class MiniBatchMethod:
         decays = [_decay(item.group, decoupled=True) for item in items]
         rates = _numbers(pack, [rate(item.group) for item in items])
         shrinkage = _numbers(pack, decays) if any(decays) else None
-        lengths = minibatch_update.update(pack, step, sizes, valid, weights, rates, shrinkage)
+        lengths = update.move(pack, step, sizes, valid, weights, rates, shrinkage)
         for item, part in zip(items, pack.spare_parts, strict=True):
             if item.group.get("bounds") is not None and (sides := self._bounds(item, pack.shards)):
                 part.clamp_(*sides)
-        minibatch_update.average(pack, step, valid)
+        update.average(pack, step, valid)
         foreach_copy_(weights, pack.spare_parts)
         return lengths
 

@@ -1,0 +1,1 @@
+"""KroneckerCubic's step on mini-batches, and the packed per-parameter state that it works on."""
