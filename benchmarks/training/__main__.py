@@ -53,7 +53,7 @@ def main(argv: list[str] | None = None) -> None:
             for label, result in race(runs, curves=seed == 0).items():
                 results.setdefault(name, {}).setdefault(label, {})[str(seed)] = asdict(result)
             path.write_text(json.dumps(results) + "\n")
-    print(report.table(results), report.summary(results), sep="\n\n")
+    print(report.table(results), report.summary(results), report.retention(results), sep="\n\n")
     report.plot(results, path.with_suffix(".png"))
 
 

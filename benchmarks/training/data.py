@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from functools import cache
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -51,14 +52,15 @@ def characters(length: int) -> Tensor:
     return _shuffled(text.unfold(0, length, length))
 
 
+def _source() -> str:
+    files = sorted(Path(re.__file__).parent.parent.glob("*.py"))[:120]
+    return " ".join(file.read_text(errors="ignore") for file in files)
+
+
 @cache
 def words(vocabulary: int, length: int) -> Tensor:
     """Windows of tokens from the source of Python's standard library."""
-    from pathlib import Path
-
-    files = sorted(Path(re.__file__).parent.parent.glob("*.py"))[:120]
-    text = " ".join(file.read_text(errors="ignore") for file in files)
-    tokens = re.findall(r"[a-z]+|[^\sa-z]", text.lower())
+    tokens = re.findall(r"[a-z]+|[^\sa-z]", _source().lower())
     common = Counter(tokens).most_common(vocabulary - 1)
     number = {token: k for k, (token, _) in enumerate(common, 1)}
     return _shuffled(torch.tensor([number.get(t, 0) for t in tokens]).unfold(0, length, length))
@@ -113,3 +115,54 @@ def ratings(users: int, items: int) -> tuple[Tensor, Tensor]:
     left, right = (torch.randn(n, 8, generator=generator) for n in (users, items))
     noise = 0.5 * torch.randn(count, generator=generator)
     return torch.stack([user, item], 1), (left[user] * right[item]).sum(1) + noise
+
+
+@cache
+def source_characters(length: int) -> Tensor:
+    """Windows of the source of Python's standard library."""
+    text = re.sub(r"\s+", " ", _source())[:1_500_000]
+    return _shuffled(torch.tensor(list(text.encode("ascii", "ignore"))).unfold(0, length, length))
+
+
+@cache
+def graphs() -> tuple[Tensor, Tensor, Tensor]:
+    """Nodes, edges, and an energy that depends on neighbours and on theirs."""
+    generator, count = _generator(), 40_000
+    nodes = torch.randn(count, 10, 4, generator=generator)
+    edges = (torch.rand(count, 10, 10, generator=generator) < 0.25).float().triu(1)
+    edges = edges + edges.mT
+    near = (edges @ nodes).tanh()
+    energy = (nodes[..., 0] * near[..., 1] + (edges @ near)[..., 2].cos()).sum(1)
+    return nodes, edges, energy + 0.3 * torch.randn(count, generator=generator)
+
+
+@cache
+def curved_cloud() -> Tensor:
+    """Points near a surface of three dimensions in eight."""
+    generator = _generator()
+    latent = torch.randn(100_000, 3, generator=generator)
+    waves = torch.sin(latent @ torch.randn(3, 8, generator=generator) + torch.arange(8))
+    return 3 * waves + 0.3 * torch.randn(waves.shape, generator=generator)
+
+
+@cache
+def chaotic_series() -> tuple[Tensor, Tensor]:
+    """Noisy windows of Mackey and Glass's delay equation, and its value 24 steps later."""
+    generator = _generator()
+    values = list(0.5 + torch.rand(31, 60_000, generator=generator))
+    for _ in range(250):
+        values.append(0.9 * values[-1] + 0.2 * values[-31] / (1 + values[-31] ** 10))
+    windows = torch.stack(values[-88:-24:2], 1)[:, None]
+    return windows + 0.02 * torch.randn(windows.shape, generator=generator), values[-1]
+
+
+@cache
+def clicks(fields: int, levels: int) -> tuple[Tensor, Tensor]:
+    """Categories with long tails, and whether their pairwise effects led to a click."""
+    generator, count = _generator(), 600_000
+    ids = (levels * torch.rand(count, fields, generator=generator) ** 3).long()
+    ids += levels * torch.arange(fields)
+    effects = torch.randn(fields * levels, 3, generator=generator)[ids]
+    pairs = (effects.sum(1).square() - effects.square().sum(1)).sum(1)
+    logits = 0.15 * pairs + 0.4 * effects[..., 0].sum(1) - 1
+    return ids, torch.bernoulli(logits.sigmoid(), generator=generator)

@@ -91,7 +91,9 @@ def schedule_free(task: Task, lr: float) -> Entrant:
 
 def kronecker(task: Task, scheduled: bool = True, share: float = 1.0, **options: Any) -> Entrant:
     optimizer = torch_nc.KroneckerCubic(_trained(task), **options)
-    return _plain(task, optimizer, scheduled=scheduled, share=share)
+    return _plain(
+        task, optimizer, scheduled=scheduled, share=share, renews_statistics=not scheduled
+    )
 
 
 def with_closure(task: Task, sampled: bool = False, **options: Any) -> Entrant:

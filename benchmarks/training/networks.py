@@ -6,6 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from examples.models import mlp
+
 
 class Residual(nn.Sequential):
     def forward(self, hidden: Tensor) -> Tensor:
@@ -145,3 +147,62 @@ class LowRankAdapter(nn.Module):
 
     def forward(self, hidden: Tensor) -> Tensor:
         return self.layer(hidden) + self.up(self.down(hidden))
+
+
+class TiedLanguageModel(nn.Module):
+    """A causal transformer with weights of size 0.02, whose embedding is also its head."""
+
+    def __init__(self, vocabulary: int, context: int, width: int, depth: int) -> None:
+        super().__init__()
+        self.body = LanguageModel(vocabulary, context, width, depth)
+        self.body.head[1].weight = self.body.tokens.weight
+        for p in self.parameters():
+            if p.ndim > 1:
+                nn.init.normal_(p, std=0.02)
+
+    def forward(self, text: Tensor) -> Tensor:
+        return self.body(text)
+
+
+class GraphNetwork(nn.Module):
+    """Three rounds of message passing, and a sum over the nodes."""
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(features, width)
+        self.rounds = nn.ModuleList(nn.Linear(2 * width, width) for _ in range(3))
+        self.head = nn.Linear(width, 1)
+
+    def forward(self, nodes: Tensor, edges: Tensor) -> Tensor:
+        hidden = self.first(nodes)
+        for layer in self.rounds:
+            hidden = hidden + layer(torch.cat([hidden, edges @ hidden], 2)).relu()
+        return self.head(hidden).sum((1, 2))
+
+
+class Flow(nn.Module):
+    """Affine couplings that start as the identity. Returns each point's negative log density."""
+
+    def __init__(self, features: int, width: int, depth: int) -> None:
+        super().__init__()
+        widths = [features // 2, width, width, features]
+        self.couplings = nn.ModuleList(mlp(widths, nn.SiLU) for _ in range(depth))
+        for coupling in self.couplings:
+            for p in coupling[-1].parameters():
+                nn.init.zeros_(p)
+
+    def forward(self, points: Tensor) -> Tensor:
+        (kept, moved), volume = points.chunk(2, 1), 0
+        for coupling in self.couplings:
+            shift, scale = coupling(kept).chunk(2, 1)
+            scale = 2 * scale.tanh()
+            kept, moved, volume = (moved - shift) * scale.exp(), kept, volume + scale.sum(1)
+        return (torch.cat([kept, moved], 1).square() + math.log(2 * math.pi)).sum(1) / 2 - volume
+
+
+def dilated_convolutions(width: int) -> nn.Module:
+    """From 32 values of a series to one."""
+    layers: list[nn.Module] = []
+    for k in range(5):
+        layers += [nn.Conv1d(width if k else 1, width, 2, dilation=2**k), nn.ELU()]
+    return nn.Sequential(*layers, nn.Conv1d(width, 1, 1))

@@ -56,6 +56,20 @@ def summary(results: Results) -> str:
     return "\n".join(lines)
 
 
+def retention(results: Results) -> str:
+    """The median held-out loss on the pre-training task, before and after fine-tuning."""
+    lines = []
+    for name, field in results.items():
+        losses = [[run.get("source_losses") for run in runs.values()] for runs in field.values()]
+        if all(map(all, losses)):
+            cells = [losses[0][0][0], *(median(run[-1] for run in runs) for runs in losses)]
+            lines.append(f"| {name} | " + " | ".join(f"{cell:.3g}" for cell in cells) + " |")
+            titles = ["Loss on what it knew", "Before", *field]
+    if not lines:
+        return ""
+    return "\n".join(["| " + " | ".join(titles) + " |", "| --- " * len(titles) + "|", *lines])
+
+
 def plot(results: Results, path: Path) -> None:
     """The first seed's curves."""
     from matplotlib.figure import Figure

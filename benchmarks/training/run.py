@@ -18,6 +18,7 @@ class Result:
     seconds: list[float] = field(default_factory=list)
     losses: list[float] = field(default_factory=list)
     steps: int = 0
+    source_losses: list[float] = field(default_factory=list)  # before, and with each of `losses`
 
 
 class Run:
@@ -31,6 +32,7 @@ class Run:
         groups = [g for optimizer in self.entrant.optimizers for g in optimizer.param_groups]
         self.rates = [(group, group["lr"]) for group in groups if self.entrant.scheduled]
         self.device = str(task.columns[0].device)
+        self._measure_source()
 
     def train_until(self, part: float) -> None:
         self._call("train")
@@ -52,6 +54,11 @@ class Run:
         loss = self.task.held_out_loss()
         self.result.seconds.append(self.spent)
         self.result.losses.append(loss if math.isfinite(loss) else math.inf)
+        self._measure_source()
+
+    def _measure_source(self) -> None:
+        if self.task.source:
+            self.result.source_losses.append(self.task.source.held_out_loss())
 
     def _call(self, mode: str) -> None:
         for optimizer in self.entrant.optimizers:

@@ -7,7 +7,7 @@ from functools import cache
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, mse_loss
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, mse_loss, normalize
 
 from benchmarks.training import data, networks
 from examples.models import mlp
@@ -22,10 +22,16 @@ class Task:
     columns: tuple[Tensor, ...]
     batch_size: int
     held_out: int
+    source: "Task | None" = None  # what the model was pre-trained on
 
     @property
     def size(self) -> int:
         return len(self.columns[0]) - self.held_out
+
+    def to(self, device: str) -> "Task":
+        self.model.to(device)
+        columns = tuple(column.to(device) for column in self.columns)
+        return replace(self, columns=columns, source=self.source and self.source.to(device))
 
     def loss_on(self, rows: Tensor) -> Tensor:
         return self.loss(*(column[rows] for column in self.columns))
@@ -64,11 +70,11 @@ def _regression(model: nn.Module, columns: tuple[Tensor, ...], batch: int) -> Ta
     return Task(model, loss, columns, batch, 4000)
 
 
-def _next_character(model: nn.Module, batch: int) -> Task:
+def _next_character(model: nn.Module, windows: Tensor, batch: int) -> Task:
     def loss(text: Tensor) -> Tensor:
         return cross_entropy(model(text[:, :-1]).flatten(0, 1), text[:, 1:].flatten())
 
-    return Task(model, loss, (data.characters(33),), batch, 500)
+    return Task(model, loss, (windows,), batch, 500)
 
 
 def _lstm(root: str) -> Task:
@@ -78,7 +84,7 @@ def _lstm(root: str) -> Task:
 
 def _gru(root: str) -> Task:
     layers = nn.Embedding(128, 32), networks.Recurrent(nn.GRU, 32, 96), nn.Linear(96, 128)
-    return _next_character(nn.Sequential(*layers), 32)
+    return _next_character(nn.Sequential(*layers), data.characters(33), 32)
 
 
 def _factorisation(root: str) -> Task:
@@ -133,7 +139,8 @@ def _pretrained(root: str) -> nn.Sequential:
 def _turned(model: nn.Module, root: str, degrees: float) -> Task:
     """A sixth of the digits, which pre-training did not see, turned and with dropped pixels."""
     columns = tuple(column[-len(column) // 6 :] for column in data.small_digits(root, degrees))
-    return _classifier(nn.Sequential(nn.Dropout(0.2), model), columns, 64, len(columns[0]) // 2)
+    task = _classifier(nn.Sequential(nn.Dropout(0.2), model), columns, 64, len(columns[0]) // 2)
+    return replace(task, source=_classifier(model, data.small_digits(root), 64, task.held_out))
 
 
 def _adapters(root: str) -> Task:
@@ -143,27 +150,77 @@ def _adapters(root: str) -> Task:
     return _turned(model, root, 45)
 
 
+def _gpt(root: str) -> Task:
+    model = networks.TiedLanguageModel(128, 24, 64, 1)
+    return _next_character(model, data.source_characters(25), 16)
+
+
+def _autoencoder(root: str) -> Task:
+    model = mlp([196, 96, 48, 12, 48, 96, 196], nn.Tanh)
+    return Task(model, lambda x: mse_loss(model(x), x), data.small_digits(root)[:1], 256, 4000)
+
+
+def _graph(root: str) -> Task:
+    model = networks.GraphNetwork(4, 48)
+    return Task(model, lambda x, a, y: mse_loss(model(x, a), y), data.graphs(), 64, 3000)
+
+
+def _flow(root: str) -> Task:
+    model = networks.Flow(8, 48, 4)
+    return Task(model, lambda x: model(x).mean(), (data.curved_cloud(),), 256, 5000)
+
+
+def _contrastive(root: str) -> Task:
+    """Match the top half of each digit in a batch with its bottom half."""
+    top, bottom = model = nn.ModuleList(mlp([98, 128, 32], nn.ReLU) for _ in range(2))
+
+    def loss(images: Tensor) -> Tensor:
+        scores = normalize(top(images[:, :98])) @ normalize(bottom(images[:, 98:])).T
+        return cross_entropy(20 * scores, torch.arange(len(images), device=images.device))
+
+    return Task(model, loss, data.small_digits(root)[:1], 250, 4000)
+
+
+def _clicks(root: str) -> Task:
+    model = nn.Sequential(nn.Embedding(3000, 8), nn.Flatten(), mlp([48, 96, 48, 1], nn.ReLU))
+    nn.init.normal_(model[0].weight, std=0.01)
+
+    def loss(ids: Tensor, clicked: Tensor) -> Tensor:
+        return binary_cross_entropy_with_logits(model(ids)[:, 0], clicked)
+
+    return Task(model, loss, data.clicks(6, 500), 512, 20_000)
+
+
 # The method was designed on these,
 DESIGN: dict[str, Callable[[str], Task]] = {
     "mlp": lambda _: _classifier(
         networks.residual_mlp(32, 64, 10), data.teacher_classes(), 128, 4000
     ),
     "cnn": lambda root: _classifier(networks.batch_norm_cnn(), data.digits(root), 64, 3000),
-    "transformer": lambda _: _next_character(networks.LanguageModel(128, 32, 48, 2), 16),
+    "transformer": lambda _: _next_character(
+        networks.LanguageModel(128, 32, 48, 2), data.characters(33), 16
+    ),
     "lstm": _lstm,
     "factorisation": _factorisation,
     "vae": _vae,
     "sine": lambda _: _regression(networks.SineNetwork([2, 96, 96, 96, 1]), data.picture(), 512),
     "table": lambda _: _regression(mlp([10, 64, 64, 1], nn.ReLU), data.raw_table(), 128),
     "fine-tuning": lambda root: _turned(deepcopy(_pretrained(root)), root, 10),
-}
-# and first run on these once it was fixed.
-HELD_OUT: dict[str, Callable[[str], Task]] = {
     "gru": _gru,
     "words": _words,
     "denoiser": _denoiser,
     "vit": lambda root: _classifier(networks.VisionTransformer(32), data.digits(root), 32, 2000),
     "adapters": _adapters,
+}
+# and first run on these once it was fixed.
+HELD_OUT: dict[str, Callable[[str], Task]] = {
+    "gpt": _gpt,
+    "autoencoder": _autoencoder,
+    "graph": _graph,
+    "flow": _flow,
+    "contrastive": _contrastive,
+    "forecast": lambda _: _regression(networks.dilated_convolutions(24), data.chaotic_series(), 64),
+    "clicks": _clicks,
 }
 TASKS = DESIGN | HELD_OUT
 
@@ -171,6 +228,4 @@ TASKS = DESIGN | HELD_OUT
 def build(name: str, seed: int, root: str, device: str = "cpu") -> Task:
     """The task `name`, with the same start for every optimizer given the same seed."""
     torch.manual_seed(seed)
-    task = TASKS[name](root)
-    task.model.to(device)
-    return replace(task, columns=tuple(column.to(device) for column in task.columns))
+    return TASKS[name](root).to(device)

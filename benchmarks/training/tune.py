@@ -22,15 +22,20 @@ def climb(loss: Callable[[float], float], rate: float) -> dict[float, float]:
     """The losses on a grid of doubling rates, extended until the best is not at its edge."""
     found = {rate: loss(rate)}
     while len(found) < MAX_TRIALS:
-        best = min(sorted(found), key=found.__getitem__)
+        best = _best(found)
         if not (untried := [r for r in (2 * best, best / 2) if r not in found]):
             break
         found[untried[0]] = loss(untried[0])
     return dict(sorted(found.items()))
 
 
+def _best(found: dict[float, float]) -> float:
+    """A rate next to one that diverged may itself diverge on another seed, so it comes last."""
+    return min(sorted(found), key=lambda rate: (found.get(2 * rate) == math.inf, found[rate]))
+
+
 def best_rate(trials: dict[str, float]) -> float:
-    return float(min(trials, key=trials.__getitem__))
+    return _best({float(rate): loss for rate, loss in trials.items()})
 
 
 def _trial(name: str, rival: str, args: argparse.Namespace, rate: float) -> float:

@@ -61,11 +61,11 @@ def test_the_training_race_runs_every_entrant(tmp_path, capsys):
     from benchmarks.training.__main__ import main
     from benchmarks.training.entrants import ABLATION, OURS, RIVALS
 
-    common = ["--tasks", "table", "--seeds=1", "--seconds=0.05", f"--out={tmp_path}"]
-    main(common)
-    main([*common, "--ablation"])
+    common = ["--seeds=1", "--seconds=0.05", f"--out={tmp_path}", "--data=no-such-folder"]
+    main([*common, "--tasks", "table", "fine-tuning"])
+    main([*common, "--tasks", "table", "--ablation"])
     printed = capsys.readouterr().out
-    assert all(name in printed for name in (*RIVALS, *OURS, *ABLATION))
+    assert all(name in printed for name in (*RIVALS, *OURS, *ABLATION, "Loss on what it knew"))
     assert "inf" not in printed
     assert (tmp_path / "training.png").exists()
 
@@ -90,6 +90,7 @@ def test_every_tuned_rate_has_a_worse_one_on_either_side():
     from benchmarks.training.tune import TUNED, best_rate, climb
 
     assert list(climb(lambda rate: abs(rate - 4), 1.0)) == [1, 2, 4, 8]
+    assert best_rate({"1.0": 5.0, "2.0": 4.0, "4.0": 3.0, "8.0": math.inf}) == 2
     tuned = json.loads(TUNED.read_text())
     for trials in (tuned[task][rival] for task in TASKS for rival in RIVALS):
         assert {str(best_rate(trials) * factor) for factor in (0.5, 2)} <= set(trials)
