@@ -35,27 +35,40 @@ def trained(steps, dtype=torch.float64, **options):
     return problem, opt
 
 
-def test_the_direction_is_the_dense_kronecker_product():
-    p = torch.randn(5, 7, dtype=torch.float64, requires_grad=True)
+@pytest.mark.parametrize("shape", [(5, 7), (7, 5)])
+@pytest.mark.parametrize("steps", [8, 9])
+def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
+    torch.manual_seed(0)
+    p = torch.randn(shape, dtype=torch.float64, requires_grad=True)
     opt = KroneckerCubic([p])
-    for _ in range(9):
+    for _ in range(steps):
         p.grad, before = torch.randn_like(p), p.detach().clone()
         old = copy.deepcopy(opt.state.get(p))
         opt.step()
     state, size = opt.state[p], p.grad.square().mean().sqrt()
     gradient = p.grad / max(old["gradient_size"], size / 2)
-    beta = 0.95 - 0.45 / (1 + 9 / 50)
+    beta = 0.92 - 0.42 / (1 + steps / 25)
     assert_close(state["momentum"], beta * old["momentum"] + (1 - beta) * gradient)
+    ahead = (beta * state["momentum"] + (1 - beta) * gradient).flatten()
     scales = torch.kron(state["row_moments"], state["column_moments"]).pow(-0.25).diag()
     dense = scales @ torch.kron(state["left_root"][0], state["right_root"][0]) @ scales
-    expected = dense @ (beta * state["momentum"] + (1 - beta) * gradient).flatten()
-    step = (before - p).flatten()
+    whitened, factor = (dense @ ahead).view(shape), state["orthogonaliser"]
+    expected = factor @ whitened if shape[0] < shape[1] else whitened @ factor
+    step = before - p.detach()
     assert_close(step / step.norm(), expected / expected.norm())
     assert opt.last_step.step_norm == pytest.approx(step.norm().item())
     assert opt.last_step.grad_norm == pytest.approx(p.grad.norm().item())
     moments = state["left_moments"][0]
-    damped = moments / moments.diagonal().mean() + 0.01 * torch.eye(5)
-    assert_close(state["left_root"][0] @ damped @ state["left_root"][0], torch.eye(5).double())
+    identity = torch.eye(len(moments)).double()
+    damped = moments / moments.diagonal().mean() + 0.01 * identity
+    assert_close(state["left_root"][0] @ damped @ state["left_root"][0], identity)
+    if steps == 8:  # a review, so the orthogonaliser and the agreement are this step's own
+        assert_close(state["agreement"], whitened.square().mean().sqrt() / state["whitened_size"])
+        values, vectors = torch.linalg.eigh(dense)
+        half = vectors * values.sqrt() @ vectors.T
+        u, _, v = torch.linalg.svd((half @ ahead).view(shape), full_matrices=False)
+        polar = half @ (u @ v).flatten()
+        assert (step.flatten() / step.norm() - polar / polar.norm()).norm() < 0.07
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "lr": 0.5}, {"bounds": (-0.4, 0.4)}])
@@ -81,7 +94,8 @@ def test_the_unit_of_the_loss_does_not_matter(power):
     assert_close(problem.weights(), trained(12, torch.float32)[0].weights())
 
 
-def test_equal_shapes_step_as_they_would_alone():
+def test_but_for_their_balance_equal_shapes_step_as_they_would_alone(monkeypatch):
+    monkeypatch.setattr("torch_nc.steps.relative_length.LEAST_BALANCE", 1.0)
     torch.manual_seed(0)
     shapes = [(6, 4), (3,), (6, 2, 2), (3,), (), (70, 300), (70, 300), (300, 5), (1, 9)]
     together = [torch.randn(shape, dtype=torch.float64).requires_grad_() for shape in shapes]
@@ -113,7 +127,7 @@ def test_eval_gives_the_average_and_train_takes_it_back():
     average = problem.weights()
     for k in range(30):
         loop(opt, problem.mean, 1, k)
-        average = average.lerp(problem.weights(), 9 / (k + 9))
+        average = average.lerp(problem.weights(), 13 / (k + 13))
     opt.eval(), opt.eval()
     assert_close(problem.weights(), average)
     with pytest.raises(RuntimeError, match=r"optimizer\.train\(\)"):
@@ -242,6 +256,23 @@ def test_a_scheduler_scales_the_step_and_zero_holds_a_group():
     assert torch.equal(held, kept)
 
 
+def test_a_falling_rate_stands_in_for_the_built_in_decay_and_a_drop_counts_in_full():
+    def length(rate):
+        """Of step 100, in a loop whose gradients do not depend on the weights."""
+        p = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        opt = KroneckerCubic([p])
+        for step in range(1, 101):
+            opt.param_groups[0]["lr"], p.grad = rate(step), (-1.0) ** step * torch.ones_like(p)
+            opt.step()
+        return opt.last_step.step_norm / rate(100)
+
+    steady = length(lambda step: 0.01)
+    assert length(lambda step: 0.001) == pytest.approx(steady, rel=0.01)
+    assert length(lambda step: 0.01 if step < 90 else 0.001) == pytest.approx(steady, rel=0.03)
+    undecayed = steady * math.sqrt(140 / 41)
+    assert length(lambda step: 0.01 * 0.97**step) == pytest.approx(undecayed, rel=0.03)
+
+
 @given(st.integers(1, 10**6), st.integers(1, 10**6), st.integers(0, 2048))
 @settings(deadline=None, derandomize=True)
 def test_factors_are_a_bounded_multiple_of_their_matrix(rows, columns, limit):
@@ -262,3 +293,4 @@ def test_a_vocabulary_has_no_factor():
 def test_no_factor_is_wider_than_max_factor_size(limit, widths):
     entries = trained(1, max_factor_size=limit)[1].state.values()
     assert {v.shape[-1] for entry in entries for k, v in entry.items() if "root" in k} == widths
+    assert all(len(entry.get("orthogonaliser", ())) <= limit for entry in entries)

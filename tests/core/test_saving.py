@@ -209,7 +209,8 @@ def test_released_states_load_whole(path, sampled):
         state = opt._upgrade(expected, saved["format_version"])
         assert includes(records(opt), expected)
         assert includes(opt.state_dict()["state"], state)
-        assert includes(opt.state_dict()["param_groups"][0], saved["param_groups"][0])
+        options = {k: v for k, v in saved["param_groups"][0].items() if k != saving.KEY}
+        assert includes(opt.state_dict()["param_groups"][0], options)
     start = problem.loss().item()
     train(opt, closure, 12)
     assert problem.loss().item() < start
@@ -217,7 +218,7 @@ def test_released_states_load_whole(path, sampled):
 
 def test_no_released_state_is_missing():
     counts = {folder.name: len(list(folder.glob("*.pt"))) for folder in STATES.iterdir()}
-    assert counts == {"v1": 11, "v2": 1, "v3": 12}
+    assert counts == {"v1": 11, "v2": 1, "v3": 12, "v4": 1}
 
 
 def test_what_an_older_state_lacks_takes_its_default():

@@ -1,5 +1,4 @@
 import copy
-from pathlib import Path
 
 import pytest
 import torch
@@ -9,7 +8,8 @@ from torch.nn.functional import softplus
 import torch_nc
 from benchmarks.training.networks import SineNetwork
 from examples.models import mlp
-from tests.helpers import Regression, flat, point, solve, train
+from tests.core.test_saving import STATES, released
+from tests.helpers import Regression, flat, point, same, solve, train
 from torch_nc import KroneckerCubic
 from torch_nc.core.minibatch.migration import per_parameter
 
@@ -78,6 +78,33 @@ def test_a_sine_network_learns():
     descend(opt, loss, 150)
     opt.eval()
     assert loss() < 0.005
+
+
+def test_weights_that_noise_has_inflated_do_not_lengthen_the_steps():
+    torch.manual_seed(0)
+    p = (torch.randn(32, 32) / 10).requires_grad_()
+    opt = KroneckerCubic([p])
+    with torch.no_grad():
+        for step in range(60):
+            p.grad = p - opt.state[p]["average"] if step else p.clone()  # never downhill
+            opt.step()
+            p.add_(torch.randn_like(p) / 10)
+    assert p.std() > 0.3
+    assert opt.state[p]["size"] == pytest.approx(0.1, rel=0.1)
+
+
+def test_a_table_in_raw_units_is_fitted_without_a_schedule():
+    torch.manual_seed(0)
+    model, units = mlp([4, 32, 32, 1], nn.ReLU), torch.tensor([0.1, 1, 10, 100])
+
+    def loss():
+        x = torch.randn(128, 4)
+        return (model((x + 2) * units)[:, 0] - 300 - 100 * x.sin().sum(1)).square().mean()
+
+    opt = KroneckerCubic(model.parameters())
+    descend(opt, loss, 900)
+    opt.eval()
+    assert loss() < 0.1 * 4 * 0.43 * 100**2  # of the target's variance
 
 
 def test_tensors_that_start_at_zero_get_moving():
@@ -161,9 +188,21 @@ def test_products_are_taken_on_request_and_lengthen_a_concave_step(negative_curv
     assert probed > plain if negative_curvature else probed == pytest.approx(plain)
 
 
+def test_a_state_of_format_3_keeps_every_entry():
+    problem, opt, closure, saved = released(STATES / "v3" / "KroneckerCubic.pt", sampled=True)
+    opt.load_state_dict(saved)
+    assert same(opt.state_dict()["state"], saved["state"])
+    old, before = saved["state"][0], problem.params()[0].clone()
+    opt.step(closure)
+    new = opt.state[problem.params()[0]]
+    assert new["step"] == old["step"] + 1
+    assert torch.equal(new["left_root"], old["left_root"])
+    assert 0 < (problem.params()[0] - before).norm() < 0.2 * before.norm()
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_released_state_keeps_its_count_momentum_and_gains(version):
-    path = Path(__file__).parents[1] / "core" / "states" / f"v{version}" / "KroneckerCubic.pt"
+    path = STATES / f"v{version}" / "KroneckerCubic.pt"
     saved = torch.load(path, weights_only=True)[1]["optimizer"]
     shapes, old = saved["made_for"]["parameter shapes"], saved["records"]["state"]
     params = [torch.zeros(shape, dtype=torch.float64) for group in shapes for shape in group]

@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_nc.steps.relative_length import adapted, correlation_score
+from torch_nc.steps.relative_length import adapted, balance, correlation_score
 
 INITIALISERS = [
     nn.init.normal_,
@@ -37,3 +37,16 @@ def test_a_gain_rises_downhill_and_not_in_noise_or_against_a_low_rate():
         gain = adapted(gain, torch.ones(3), slopes, rates, torch.ones(3).bool(), step)
     assert gain[0] > 1e5
     assert gain[1:].tolist() == pytest.approx([1, 1], abs=0.03)
+
+
+def test_balance_cuts_the_steps_of_sensitive_tensors_alone():
+    sensitivities, is_vector = torch.tensor([0.25, 0.8, 1.25, 4, 0.25, 4, 1e6]), torch.arange(7) > 3
+    expected = [1, 1, 1, 1.65 / 4, 1, 1.65 / 4, 1 / 8]
+    for unit in (1e-12, 1.0, 1e12):
+        assert balance(unit * sensitivities, is_vector).tolist() == pytest.approx(expected, 1e-4)
+
+
+@pytest.mark.parametrize("matrices", [[0, 1, 2, 3], [2], []])
+def test_tensors_without_a_real_gradient_do_not_slow_the_others(matrices):
+    is_vector = torch.tensor([k not in matrices for k in range(5)])
+    assert balance(torch.tensor([1.0, 1.2, 0.0, 1e-8, 1e-8]), is_vector).tolist() == [1] * 5

@@ -98,6 +98,8 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
         self._state.full_batch = False
 
     def _upgrade(self, records: dict[str, Any], version: int) -> dict[int, dict[str, Any]]:
+        if version > 2:
+            return {}
         params = [p for group in self.param_groups for p in group["params"]]
         return migration.per_parameter(records, params)
 

@@ -13,7 +13,6 @@ from torch import Tensor
 SMALL_SIDE = 256  # up to here a side is always dense
 BLOCK = 64
 DAMPING = 0.01
-NEWEST = 0.1  # the weight of the latest gradient in a moment
 
 
 @dataclass(frozen=True)
@@ -28,13 +27,19 @@ class Factor:
         """The roots, as one batch of matrices."""
         return self.root.flatten(0, 1)
 
+    @cached_property
+    def _moment_batch(self) -> Tensor:
+        return self.moments.flatten(0, 1)
+
     def observe(self, samples: Tensor, weight: Tensor) -> None:
         """Take in the rows of `samples`. Only their direction counts."""
         size = torch.linalg.vector_norm(samples, dim=(1, 2), keepdim=True)
-        blocks = _blocks(samples / size.clamp_min_(1e-15), self.moments.shape[1])
+        blocks = samples / size.clamp_min_(1e-15)
+        if (count := self.moments.shape[1]) > 1:
+            blocks = _blocks(blocks, count).flatten(0, 1)
         # Few samples need a longer window, or the moment would not have full rank.
         aspect = min(1.0, 2.5 * samples.shape[1] / self.moments.shape[2])
-        self.moments.lerp_(blocks.mT @ blocks, weight if aspect == 1 else weight * aspect)
+        self._moment_batch.lerp_(blocks.mT.bmm(blocks), weight if aspect == 1 else weight * aspect)
 
     def damped(self) -> Tensor:
         """The moments with a mean diagonal of one, plus the damping."""
@@ -60,7 +65,7 @@ def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:
 
 
 def _blocks(matrices: Tensor, count: int) -> Tensor:
-    return matrices[:, None] if count == 1 else matrices.unflatten(2, (count, -1)).transpose(1, 2)
+    return torch.unflatten(matrices, 2, (count, -1)).transpose(1, 2)
 
 
 def times_right(matrices: Tensor, root: Tensor, out: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""The length of a mini-batch step: a fraction of each tensor's own size, times a learnt gain."""
+"""The length of a mini-batch step: a fraction of each tensor's own size, times learnt factors."""
 
 import math
 from collections.abc import Sequence
@@ -6,16 +6,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-PEAK = 0.16
-WARM_UP = 20
-DECAY_STEPS = 150
+PEAK = 0.3
+WARM_UP = 8
+DECAY_STEPS = 40
 USUAL_SIZE = 0.05  # of a weight, where nothing better is known
-SMALL_SIZE, LARGE_SIZE = 0.02, 0.08  # matrices that start outside these take shorter steps
-LEAST_CARE = 0.4
-VECTOR_SHARE = 0.3
+VECTOR_SHARE = 0.4
+GROWTH = 0.8  # a matrix's steps grow as this power of its size
+CHANCE_GAIN = 1.15  # a gain up to this is put down to noise
+MOST_SENSITIVITY = 1.65  # times the usual
+LEAST_BALANCE = 1 / 8
 TRAINED_GAIN = 1 / 32
 RISE, FALL = 0.4, 2.0  # of a gain: the doublings of one rise, and the rises that one fall undoes
-PATIENCE = 100  # steps before a matrix's gain rises freely above 1
+PATIENCE = 80  # steps before a matrix's gain rises freely above 1
 FULL_RATE = 0.5  # an `lr` below this slows the rise
 MAX_GAIN = 1e12
 
@@ -23,6 +25,15 @@ MAX_GAIN = 1e12
 def fraction(step: int) -> float:
     """Of a tensor's size, where successive gradients agree fully: a ramp, then a slow decay."""
     return PEAK * min(1.0, step / WARM_UP) / math.sqrt(1 + step / DECAY_STEPS)
+
+
+def relief(last_rate: Tensor, rate: Tensor, step: int, interval: int) -> Tensor:
+    """What is taken back of the last `interval` steps' decay, because the user's rate fell too.
+
+    Two decays would compound, and starve the end of the run.
+    """
+    decay = math.sqrt((DECAY_STEPS + step) / (DECAY_STEPS + max(step - interval, 0)))
+    return (last_rate / rate).nan_to_num_(1.0).clamp_(1.0, decay)
 
 
 def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
@@ -33,15 +44,33 @@ def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
     return torch.where(size > 0, size.clamp_min(1e-3), usual)
 
 
-def step_scale(size: Tensor, least: Tensor, is_vector: Tensor) -> Tensor:
-    """What a step is a fraction of. Vectors bear less than matrices.
+def earned_size(found: Tensor, size: Tensor, least: Tensor, gain: Tensor) -> Tensor:
+    """The size `found` now, which may exceed the last `size` only while the tensor goes downhill.
 
-    A matrix that starts small is wide or sensitive. One that starts large has few inputs, so that
-    its entries' errors do not average out.
+    Noise also inflates weights. If steps grew with that, each would feed the other without end.
     """
+    return found.minimum(size.maximum(least) * (gain / CHANCE_GAIN).clamp_min_(1.0))
+
+
+def step_scale(size: Tensor, least: Tensor, is_vector: Tensor) -> Tensor:
+    """What a step is a fraction of. Vectors bear less than matrices."""
     size = size.maximum(least)
-    care = (least / SMALL_SIZE).minimum(LARGE_SIZE / least).clamp_(LEAST_CARE, 1.0)
-    return torch.where(is_vector, (VECTOR_SHARE**2 * USUAL_SIZE * size).sqrt_(), size * care)
+    matrix = (size / least).pow_(GROWTH).mul_(least)
+    return torch.where(is_vector, (VECTOR_SHARE**2 * USUAL_SIZE * size).sqrt_(), matrix)
+
+
+def balance(sensitivity: Tensor, is_vector: Tensor) -> Tensor:
+    """Factors that shorten the steps which would move the loss far more than a usual matrix's.
+
+    `sensitivity` is the norm of the gradient times the size of a weight. The usual one is a
+    geometric mean, without matrices whose gradient is next to nothing.
+    """
+    logs = sensitivity.clamp_min(1e-35).log_()
+    matrices = logs.masked_fill(is_vector, -math.inf)
+    usual = matrices.masked_fill(
+        matrices < (matrices.max() - 7).clamp_min_(-80), math.nan
+    ).nanmean()
+    return (usual - logs).exp_().mul_(MOST_SENSITIVITY).clamp_(LEAST_BALANCE, 1.0).nan_to_num_(1.0)
 
 
 def adapted(

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -20,7 +21,19 @@ from torch_nc.solvers.whitening import Factor, factor_widths
 
 # Scratch space for more numbers than this is given back between steps.
 KEPT_SCRATCH = 2**22
-NUMBERS = ("gradient_size", "size", "least_size", "gain", "least_gain")
+# One number each per parameter, with its value in a new state or in an older one that lacks it.
+NUMBERS = {
+    "gradient_size": 0.0,
+    "whitened_size": 1.0,
+    "size": 0.0,
+    "least_size": 0.0,
+    "least_gain": 1.0,
+    "last_rate": 0.0,
+    "gain": 1.0,
+    "balance": 1.0,
+    "agreement": 0.25,
+    "relief": 1.0,
+}
 
 
 def matrix_shape(param: Tensor) -> tuple[int, int]:
@@ -49,6 +62,12 @@ class Bucket:
     column_moments: Tensor | None
     left: Factor | None
     right: Factor | None
+    orthogonaliser: Tensor | None  # on the shorter side
+    identity: Tensor | None  # of that size
+
+    @cached_property
+    def is_wide(self) -> bool:
+        return self.rows <= self.work.shape[2]
 
 
 class Pack:
@@ -73,12 +92,13 @@ class Pack:
         shapes = [matrix_shape(p) for p in self.params]
         self.root_size = like.new_tensor([math.sqrt(m * n) for m, n in shapes])
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
-        self.numbers, self.number = (
-            like.new_zeros(len(NUMBERS), len(parts)),
-            like.new_zeros(len(parts)),
-        )
-        self.gradient_size, self.size, self.least_size, self.gain, self.least_gain = self.numbers
-        self.reach = torch.zeros_like(self.number)  # scale times gain, which follows from those
+        self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
+        self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
+        self.least_gain, self.last_rate = self.numbers[4:6]
+        self.length_factors = self.numbers[6:]
+        self.gain, self.balance, self.agreement, self.relief = self.length_factors
+        self.number = like.new_zeros(len(parts))
+        self.reach = like.new_zeros(len(parts))  # the part of a step's length that those decide
         self.moments = like.new_zeros(sum(m + n * (n > 1) for m, n in shapes))
         self.sums, self.terms = torch.zeros_like(self.moments), torch.ones_like(self.moments)
         self.stored = [self.momentum, self.average, self.numbers, self.moments, self.reach]
@@ -96,6 +116,7 @@ class Pack:
             [b.number for b in self.buckets],
         )
         self.matrices = [b for b in self.buckets if b.column_sums is not None]
+        self.columns = [b for b in self.buckets if b.column_sums is None]
 
     def split(self, flat: Tensor) -> list[Tensor]:
         parts = zip(flat.split(self._sizes), self._shapes, strict=True)
@@ -130,9 +151,9 @@ class Pack:
             norms = self.shards.total(norms.square()).sqrt()
         return norms.div_(self.root_size)
 
-    def scale(self, factors: Tensor) -> None:
-        """Multiply each parameter's part of `work` by its own factor."""
-        self.number.copy_(factors)
+    def scale(self, factors: Tensor, divisors: Tensor | float = 1.0) -> None:
+        """Multiply each parameter's part of `work` by its own ratio."""
+        torch.div(factors, divisors, out=self.number)
         foreach_mul_(self.stacks, self._numbers)
 
     def add_spare(self, factors: Tensor) -> None:
@@ -189,6 +210,11 @@ class Pack:
         row_sums = diagonal("row_moments", rows, columns)[1][:, own, None]
         moments, sums = diagonal("column_moments", columns, rows) if columns > 1 else (None, None)
         left, right = factor_widths(rows, columns, limit)
+        identity = orthogonaliser = None
+        if 1 < (short := min(rows, columns)) <= limit:
+            identity = work.new_ones(short).diag()
+            self.stored.append(orthogonaliser := identity.repeat(count, 1, 1))
+            publish("orthogonaliser", orthogonaliser)
         return Bucket(
             rows,
             own,
@@ -201,4 +227,6 @@ class Pack:
             moments,
             dense("left", rows, left),
             dense("right", columns, right),
+            orthogonaliser,
+            identity,
         )

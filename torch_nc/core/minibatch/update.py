@@ -2,20 +2,17 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardshrink
 
 from torch_nc.capture.torch_private import foreach_copy_
-from torch_nc.core.minibatch import preconditioner
+from torch_nc.core.minibatch import preconditioner, review
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import relative_length
 
-FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.95, 50
+FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.92, 25
 CLIP = 2.0  # times a gradient's usual size
 NEWEST_GRADIENT = 0.03  # its weight in that usual size
-NEWEST_WEIGHTS = 0.5  # their weight in a tensor's size
-AVERAGE_POWER = 8  # step t counts as t^8 in the average
-REVIEW_INTERVAL = 4
-ADAM_RATE = 0.05  # the rate at which AdamW takes steps like these, over `fraction`
+AVERAGE_POWER = 12  # step t counts as t^12 in the average
+ADAM_RATE = 0.03  # the rate at which AdamW takes steps like these, over `fraction`
 
 
 def start(pack: Pack, weights: list[Tensor]) -> None:
@@ -51,31 +48,36 @@ def move(
     sizes = sizes.nan_to_num(0.0, 0.0, 0.0)
     usual = torch.where(pack.gradient_size > 1e-30, pack.gradient_size, sizes)
     work.nan_to_num_(0.0, 0.0, 0.0)
-    pack.scale(valid / usual.maximum(sizes / CLIP).clamp_min_(1e-30))
+    pack.scale(valid, usual.maximum(sizes / CLIP).clamp_min_(1e-30))
     usual.lerp_(sizes.minimum(CLIP * usual), max(NEWEST_GRADIENT, 1 / step))
     pack.gradient_size.lerp_(usual, valid)
 
-    if step % REVIEW_INTERVAL == 0:
-        _review(pack, step, weights, rates, valid)
-    preconditioner.observe(pack, step, valid)
+    preconditioner.observe_scales(pack, step, valid)
 
     # Nesterov's momentum starts low, or the long early steps would overshoot.
     beta = MOMENTUM + (FIRST_MOMENTUM - MOMENTUM) / (1 + step / MOMENTUM_STEPS)
     momentum.lerp_(work, valid * (1 - beta))
-    work.lerp_(momentum, beta)
-    agreement = pack.norms(pack.work_parts).clamp_max_(1.0)  # down to 0.2 in pure noise
 
-    preconditioner.precondition(pack)
+    if review.is_due(step):  # which ends as the other branch does
+        before = pack.numbers.clone()
+        review.lengths(pack, step, weights, rates)
+        review.direction(pack, step, beta, valid)
+        torch.where(valid > 0, pack.numbers, before, out=pack.numbers)
+        renew_reach(pack)
+    else:
+        work.lerp_(momentum, beta)
+        preconditioner.precondition(pack)
+    preconditioner.orthogonalise(pack)
     # Whitening mixes entries. One that never had a gradient must stay where it is.
-    work.mul_(torch.sign(momentum, out=pack.spare).abs_())
+    work.mul_(torch.ne(momentum, 0, out=pack.spare))
 
     rates = rates * (valid * relative_length.fraction(step))
-    lengths = agreement.mul_(rates).mul_(pack.reach)
-    pack.scale(lengths / pack.norms(pack.work_parts).clamp_min_(1e-20))
+    lengths = rates * pack.reach
+    pack.scale(lengths, pack.norms(pack.work_parts).clamp_min_(1e-20))
 
     foreach_copy_(pack.spare_parts, weights)
     if decays is not None:
-        pack.add_spare(ADAM_RATE * decays * rates * pack.gain.clamp_max(1.0))
+        pack.add_spare(ADAM_RATE * decays * rates * pack.relief * pack.gain.clamp_max(1.0))
     pack.spare.sub_(work)
     return lengths
 
@@ -87,19 +89,4 @@ def average(pack: Pack, step: int, valid: Tensor) -> None:
 
 def renew_reach(pack: Pack) -> None:
     scales = relative_length.step_scale(pack.size, pack.least_size, pack.is_vector)
-    torch.mul(scales, pack.gain, out=pack.reach)
-
-
-def _review(pack: Pack, step: int, weights: list[Tensor], rates: Tensor, valid: Tensor) -> None:
-    """Renew each tensor's size and gain."""
-    foreach_copy_(pack.spare_parts, weights)
-    pack.size.lerp_(pack.norms(pack.spare_parts), valid * NEWEST_WEIGHTS)
-    pack.spare.sub_(pack.average).mul_(pack.work)
-    for bucket in pack.buckets:
-        torch.sum(bucket.spare, (1, 2), keepdim=True, out=bucket.number)
-    slopes = pack.shards.total(pack.number)
-    gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, pack.is_vector, step)
-    pack.gain.lerp_(gain, valid)
-    renew_reach(pack)
-    # The momentum of dead units decays into subnormal numbers, on which many CPUs crawl.
-    pack.momentum.copy_(hardshrink(pack.momentum, 1e-12))
+    torch.mul(scales, pack.length_factors.prod(0), out=pack.reach)
