@@ -269,6 +269,7 @@ def test_a_falling_rate_stands_in_for_the_built_in_decay_and_a_drop_counts_in_fu
     steady = length(lambda step: 0.01)
     assert length(lambda step: 0.001) == pytest.approx(steady, rel=0.01)
     assert length(lambda step: 0.01 if step < 90 else 0.001) == pytest.approx(steady, rel=0.03)
+    assert length(lambda step: 0.01 * 0.97 ** (step % 100)) == pytest.approx(steady, rel=0.03)
     undecayed = steady * math.sqrt(140 / 41)
     assert length(lambda step: 0.01 * 0.97**step) == pytest.approx(undecayed, rel=0.03)
 

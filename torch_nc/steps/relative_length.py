@@ -27,13 +27,13 @@ def fraction(step: int) -> float:
     return PEAK * min(1.0, step / WARM_UP) / math.sqrt(1 + step / DECAY_STEPS)
 
 
-def relief(last_rate: Tensor, rate: Tensor, step: int, interval: int) -> Tensor:
-    """What is taken back of the last `interval` steps' decay, because the user's rate fell too.
+def relief(last: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: int) -> Tensor:
+    """The part of the decay that is taken back, because the user's rate has fallen too.
 
-    Two decays would compound, and starve the end of the run.
+    Two decays would compound, and starve the end of the run. A rate that rises again ends it.
     """
     decay = math.sqrt((DECAY_STEPS + step) / (DECAY_STEPS + max(step - interval, 0)))
-    return (last_rate / rate).nan_to_num_(1.0).clamp_(1.0, decay)
+    return (last_rate / rate).nan_to_num_(1.0).clamp_max_(decay).mul_(last).clamp_min_(1.0)
 
 
 def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
@@ -67,9 +67,8 @@ def balance(sensitivity: Tensor, is_vector: Tensor) -> Tensor:
     """
     logs = sensitivity.clamp_min(1e-35).log_()
     matrices = logs.masked_fill(is_vector, -math.inf)
-    usual = matrices.masked_fill(
-        matrices < (matrices.max() - 7).clamp_min_(-80), math.nan
-    ).nanmean()
+    negligible = matrices < (matrices.max() - 7).clamp_min_(-80)
+    usual = matrices.masked_fill_(negligible, math.nan).nanmean()
     return (usual - logs).exp_().mul_(MOST_SENSITIVITY).clamp_(LEAST_BALANCE, 1.0).nan_to_num_(1.0)
 
 

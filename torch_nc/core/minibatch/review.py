@@ -40,7 +40,8 @@ def lengths(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, pack.is_vector, step)
     pack.gain.copy_(gain)
 
-    pack.relief.mul_(relative_length.relief(pack.last_rate, rates, step, _interval(step)))
+    relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, _interval(step))
+    pack.relief.copy_(relief)
     pack.last_rate.copy_(rates)
 
 

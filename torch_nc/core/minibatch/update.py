@@ -12,7 +12,7 @@ FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.92, 25
 CLIP = 2.0  # times a gradient's usual size
 NEWEST_GRADIENT = 0.03  # its weight in that usual size
 AVERAGE_POWER = 12  # step t counts as t^12 in the average
-ADAM_RATE = 0.03  # the rate at which AdamW takes steps like these, over `fraction`
+ADAM_RATE = 0.04  # the rate at which AdamW takes steps like these, over `fraction`
 
 
 def start(pack: Pack, weights: list[Tensor]) -> None:
