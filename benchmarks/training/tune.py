@@ -16,6 +16,7 @@ from benchmarks.training.run import SECONDS, Run, race
 TUNED = Path(__file__).with_name("tuned.json")
 SEED = 100  # not one of the race's
 MAX_TRIALS = 14
+DIVERGED = 10  # times the loss at half the rate
 
 
 def climb(loss: Callable[[float], float], rate: float) -> dict[float, float]:
@@ -31,7 +32,7 @@ def climb(loss: Callable[[float], float], rate: float) -> dict[float, float]:
 
 def _best(found: dict[float, float]) -> float:
     """A rate next to one that diverged may itself diverge on another seed, so it comes last."""
-    return min(sorted(found), key=lambda rate: (found.get(2 * rate) == math.inf, found[rate]))
+    return min(sorted(found), key=lambda r: (found.get(2 * r, 0) >= DIVERGED * found[r], found[r]))
 
 
 def best_rate(trials: dict[str, float]) -> float:
