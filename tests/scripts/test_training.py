@@ -89,7 +89,7 @@ def test_every_tuned_rate_has_a_worse_one_on_either_side():
     from benchmarks.training.entrants import RIVALS
     from benchmarks.training.tune import TUNED, best_rate, climb
 
-    assert list(climb(lambda rate: abs(rate - 4), 1.0)) == [1, 2, 4, 8]
+    assert list(climb(lambda rate: 1 + abs(rate - 4), 1.0)) == [1, 2, 4, 8]
     assert best_rate({"1.0": 5.0, "2.0": 4.0, "4.0": 3.0, "8.0": math.inf}) == 2
     tuned = json.loads(TUNED.read_text())
     for trials in (tuned[task][rival] for task in TASKS for rival in RIVALS):
