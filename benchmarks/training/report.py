@@ -75,9 +75,9 @@ def plot(results: Results, path: Path) -> None:
     from matplotlib.figure import Figure
 
     names, lines = _names(results), {}
-    rows = len(names) // 5 + 1
-    figure = Figure(figsize=(13, 2.4 * rows), layout="constrained")
-    panels = list(figure.subplots(rows, 5).flat)
+    rows = len(names) // 6 + 1
+    figure = Figure(figsize=(15, 2.3 * rows), layout="constrained")
+    panels = list(figure.subplots(rows, 6).flat)
     for axes, (name, title) in zip(panels, names.items(), strict=False):
         runs = {label: seeds["0"] for label, seeds in results[name].items() if "0" in seeds}
         runs.pop("Ours, half the time", None)
