@@ -109,6 +109,17 @@ def test_but_for_their_balance_equal_shapes_step_as_they_would_alone(monkeypatch
     assert_close(flat(together), flat(alone))
 
 
+@pytest.mark.parametrize(
+    ("shape", "balance"), [((1, 1), 1), ((1, 5), 1), ((5, 1), 1), ((2, 2), 0.125)]
+)
+def test_only_a_true_matrix_is_a_yardstick_for_the_balance(shape, balance):
+    other, scalar = torch.ones(shape, requires_grad=True), torch.ones((), requires_grad=True)
+    opt = KroneckerCubic([other, scalar])
+    (other.sum() + 1e3 * scalar).backward()
+    opt.step()
+    assert opt.state[scalar]["balance"] == balance
+
+
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 @pytest.mark.parametrize("steps", [5, 7])
 def test_a_non_finite_gradient_changes_nothing_but_the_count(bad, steps):

@@ -30,8 +30,11 @@ def lengths(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None
     earned = relative_length.earned_size(found, pack.size, pack.least_size, pack.gain)
     pack.size.lerp_(earned, NEWEST_SIZE)
 
-    sensitivity = pack.size.maximum(pack.least_size).mul_(pack.root_size).mul_(pack.gradient_size)
-    pack.balance.copy_(relative_length.balance(sensitivity, pack.is_vector))
+    # Single rows, such as a kernel's length scales, are no yardstick for other tensors.
+    if any(bucket.rows > 1 for bucket in pack.matrices):
+        sizes = pack.size.maximum(pack.least_size)
+        sensitivity = sizes.mul_(pack.root_size).mul_(pack.gradient_size)
+        pack.balance.copy_(relative_length.balance(sensitivity, pack.is_vector))
 
     pack.spare.sub_(pack.average).mul_(pack.work)
     for bucket in pack.buckets:
