@@ -35,7 +35,13 @@ def trained(steps, dtype=torch.float64, **options):
     return problem, opt
 
 
-@pytest.mark.parametrize("shape", [(5, 7), (7, 5)])
+def dense_side(state, side, scales, root):
+    if f"{side}_root" not in state:
+        return state[scales].rsqrt().diag()
+    return torch.block_diag(*state[f"{side}_root"]) if root is None else root
+
+
+@pytest.mark.parametrize("shape", [(5, 7), (7, 5), (6, 6), (257, 2), (2, 257), (3, 258)])
 @pytest.mark.parametrize("steps", [8, 9])
 def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
     torch.manual_seed(0)
@@ -46,29 +52,56 @@ def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
         old = copy.deepcopy(opt.state.get(p))
         opt.step()
     state, size = opt.state[p], p.grad.square().mean().sqrt()
-    gradient = p.grad / max(old["gradient_size"], size / 2)
-    beta = 0.92 - 0.42 / (1 + steps / 25)
+    gradient = p.grad / max(state["gradient_size"], size)
+    beta = 0.92 - 0.42 / (1 + steps / 12)
     assert_close(state["momentum"], beta * old["momentum"] + (1 - beta) * gradient)
     ahead = (beta * state["momentum"] + (1 - beta) * gradient).flatten()
-    scales = torch.kron(state["row_moments"], state["column_moments"]).pow(-0.25).diag()
-    dense = scales @ torch.kron(state["left_root"][0], state["right_root"][0]) @ scales
-    whitened, factor = (dense @ ahead).view(shape), state["orthogonaliser"]
-    expected = factor @ whitened if shape[0] < shape[1] else whitened @ factor
-    step = before - p.detach()
+
+    def product(root=None):
+        wide = shape[0] < shape[1]
+        left = dense_side(state, "left", "row_moments", root if wide else None)
+        right = dense_side(state, "right", "column_moments", None if wide else root)
+        return torch.kron(left.contiguous(), right.T.contiguous())
+
+    expected, step = product(state["orthogonalised_root"]) @ ahead, (before - p.detach()).flatten()
     assert_close(step / step.norm(), expected / expected.norm())
     assert opt.last_step.step_norm == pytest.approx(step.norm().item())
     assert opt.last_step.grad_norm == pytest.approx(p.grad.norm().item())
-    moments = state["left_moments"][0]
-    identity = torch.eye(len(moments)).double()
-    damped = moments / moments.diagonal().mean() + 0.01 * identity
-    assert_close(state["left_root"][0] @ damped @ state["left_root"][0], identity)
     if steps == 8:  # a review, so the orthogonaliser and the agreement are this step's own
-        assert_close(state["agreement"], whitened.square().mean().sqrt() / state["whitened_size"])
-        values, vectors = torch.linalg.eigh(dense)
+        whitened = (product() @ ahead).square().mean().sqrt()
+        assert_close(state["agreement"], whitened / state["whitened_size"])
+        values, vectors = torch.linalg.eigh(product())
         half = vectors * values.sqrt() @ vectors.T
-        u, _, v = torch.linalg.svd((half @ ahead).view(shape), full_matrices=False)
+        u, singular, v = torch.linalg.svd((half @ ahead).view(shape), full_matrices=False)
         polar = half @ (u @ v).flatten()
-        assert (step.flatten() / step.norm() - polar / polar.norm()).norm() < 0.07
+        tolerance = 0.07 if singular[-1] > singular[0] / 10 else 0.3
+        assert (step / step.norm() - polar / polar.norm()).norm() < tolerance
+
+
+def test_each_factor_learns_from_the_gradient_with_the_other_side_whitened():
+    torch.manual_seed(0)
+    p = torch.randn(5, 7, dtype=torch.float64, requires_grad=True)
+    opt = KroneckerCubic([p])
+    for _ in range(44):
+        p.grad, old = torch.randn_like(p), copy.deepcopy(opt.state.get(p))
+        opt.step()
+    sides = {"left": (p.grad @ old["right_root"][0]).T, "right": old["left_root"][0] @ p.grad}
+    for side, samples in sides.items():
+        newest = samples.T @ samples / samples.square().sum()
+        assert_close(opt.state[p][f"{side}_moments"], 0.9 * old[f"{side}_moments"] + 0.1 * newest)
+
+
+@pytest.mark.parametrize(("size", "gain"), [(0.0, 0.03**-0.5), (0.01, 100)])
+def test_a_small_input_is_scaled_up_in_full_and_an_absent_one_is_not(size, gain):
+    torch.manual_seed(0)
+    p = torch.randn(40, 30, requires_grad=True)
+    opt = KroneckerCubic([p])
+    for _ in range(64):
+        p.grad = torch.randn_like(p)
+        p.grad[:, 0] *= size
+        opt.step()
+    gains = opt.state[p]["right_root"][0].diagonal()
+    assert (gains[0] / gains.median()).item() == pytest.approx(gain, rel=0.15)
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "lr": 0.5}, {"bounds": (-0.4, 0.4)}])
@@ -118,6 +151,14 @@ def test_only_a_true_matrix_is_a_yardstick_for_the_balance(shape, balance):
     (other.sum() + 1e3 * scalar).backward()
     opt.step()
     assert opt.state[scalar]["balance"] == balance
+
+
+def test_an_insensitive_row_does_not_throttle_a_network():
+    matrix, row = (torch.ones(shape, requires_grad=True) for shape in [(4, 4), (1, 4)])
+    opt = KroneckerCubic([matrix, row])
+    (matrix.sum() + 0.01 * row.sum()).backward()
+    opt.step()
+    assert opt.state[matrix]["balance"] == 1
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
@@ -305,4 +346,4 @@ def test_a_vocabulary_has_no_factor():
 def test_no_factor_is_wider_than_max_factor_size(limit, widths):
     entries = trained(1, max_factor_size=limit)[1].state.values()
     assert {v.shape[-1] for entry in entries for k, v in entry.items() if "root" in k} == widths
-    assert all(len(entry.get("orthogonaliser", ())) <= limit for entry in entries)
+    assert all(len(entry.get("orthogonalised_root", ())) <= limit for entry in entries)

@@ -206,7 +206,7 @@ def test_released_states_load_whole(path, sampled):
     else:
         expected = saving.find(saved, opt._contents())["records"]
         migration.rename_fields(expected, path.stem)
-        state = opt._upgrade(expected, saved["format_version"])
+        state = opt._upgrade(expected, saved["format_version"], saved)
         assert includes(records(opt), expected)
         assert includes(opt.state_dict()["state"], state)
         options = {k: v for k, v in saved["param_groups"][0].items() if k != saving.KEY}
@@ -218,7 +218,7 @@ def test_released_states_load_whole(path, sampled):
 
 def test_no_released_state_is_missing():
     counts = {folder.name: len(list(folder.glob("*.pt"))) for folder in STATES.iterdir()}
-    assert counts == {"v1": 11, "v2": 1, "v3": 12, "v4": 1}
+    assert counts == {"v1": 11, "v2": 1, "v3": 12, "v4": 1, "v5": 1}
 
 
 def test_what_an_older_state_lacks_takes_its_default():

@@ -188,16 +188,22 @@ def test_products_are_taken_on_request_and_lengthen_a_concave_step(negative_curv
     assert probed > plain if negative_curvature else probed == pytest.approx(plain)
 
 
-def test_a_state_of_format_3_keeps_every_entry():
-    problem, opt, closure, saved = released(STATES / "v3" / "KroneckerCubic.pt", sampled=True)
+@pytest.mark.parametrize("version", [3, 4])
+def test_older_scales_and_correlations_become_one_factor(version):
+    path = STATES / f"v{version}" / "KroneckerCubic.pt"
+    problem, opt, closure, saved = released(path, sampled=True)
     opt.load_state_dict(saved)
-    assert same(opt.state_dict()["state"], saved["state"])
-    old, before = saved["state"][0], problem.params()[0].clone()
+    p = problem.params()[0]
+    old, new, before = saved["state"][0], copy.deepcopy(opt.state[p]), p.clone()
+    for side, name in ("left", "row_moments"), ("right", "column_moments"):
+        scales = old[name].sqrt().diag()
+        moments = scales @ old[f"{side}_moments"][0] @ scales
+        torch.testing.assert_close(new[f"{side}_moments"][0], moments / moments.trace())
+    assert all(same(new[k], old[k]) for k in ("step", "momentum", "average", "gain", "size"))
     opt.step(closure)
-    new = opt.state[problem.params()[0]]
-    assert new["step"] == old["step"] + 1
-    assert torch.equal(new["left_root"], old["left_root"])
-    assert 0 < (problem.params()[0] - before).norm() < 0.2 * before.norm()
+    assert opt.state[p].keys() == opt._method.packs[0][0].views[0].keys() | {"step", "averaged"}
+    assert torch.equal(opt.state[p]["left_root"], new["left_root"])
+    assert 0 < (p - before).norm() < 0.2 * before.norm()
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -32,8 +32,9 @@ class Kernels:
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Keep autocast away from solver arithmetic and backward passes."""
-    if torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
+    kind = device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
     return nullcontext()
 
 

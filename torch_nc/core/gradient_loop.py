@@ -79,12 +79,12 @@ class GradientOptimizer(DescentOptimizer[C, S]):
         return self._sampler is None and trainers.owns_gradients(closure)
 
     def _step_from_grad(self, loss: object) -> None:
-        for group in self.param_groups:
+        for group in (groups := self.param_groups):
             for key in ("lr", "weight_decay"):
                 checks.non_negative(key, float(group[key]))
-        if not (items := gradient_items(self.param_groups)):
+        if not (items := gradient_items(groups)):
             return
         reduce = self._ranks.group is not None and not self._ranks.discovered
-        done = self._method.step(items, lambda group: float(group["lr"]), raw=True, reduce=reduce)
+        done = self._method.step(groups, items, lambda g: float(g["lr"]), raw=True, reduce=reduce)
         before = loss.detach() if isinstance(loss, Tensor) and loss.numel() == 1 else math.nan
         self._report = done.report(StepKind.MOMENTUM, before, None)

@@ -11,7 +11,10 @@ from torch_nc.records import Status, StepInfo, StepKind
 
 @dataclass(frozen=True)
 class Report:
-    """With `finite` or `accepted`, the device decides the status and the host has not looked."""
+    """With `finite` or `accepted`, the device decides the status and the host has not looked.
+
+    A norm may be given as the norms of its parts.
+    """
 
     status: Status
     kind: StepKind
@@ -38,11 +41,15 @@ class Report:
             kind=StepKind.NONE if status is Status.NON_FINITE else self.kind,
             loss_before=float(self.loss_before),
             loss_after=None if after is None else float(after),
-            grad_norm=float(self.grad_norm),
-            step_norm=float(self.step_norm) if moved else 0.0,
+            grad_norm=_whole(self.grad_norm),
+            step_norm=_whole(self.step_norm) if moved else 0.0,
             batch_size=self.batch_size,
             hessian_batch_size=self.hessian_batch_size,
         )
+
+
+def _whole(norm: Tensor | float) -> float:
+    return math.hypot(*norm.flatten().tolist()) if isinstance(norm, Tensor) else float(norm)
 
 
 NOT_EVALUATED = Report(Status.NON_FINITE, StepKind.NONE, math.nan, None, math.nan, 0.0, None, None)

@@ -65,8 +65,10 @@ class StatefulOptimizer(Optimizer, Generic[C, S]):
         ours = "options state progress tolerances sampler ranks placement report"
         return {**super().__getstate__(), **{f"_{k}": getattr(self, f"_{k}") for k in ours.split()}}
 
-    def _upgrade(self, records: dict[str, Any], version: int) -> dict[int, dict[str, Any]]:
-        """Edit an older format's `records`, and return per-parameter state by position.
+    def _upgrade(
+        self, records: dict[str, Any], version: int, saved: dict[str, Any]
+    ) -> dict[Any, dict[str, Any]]:
+        """Edit an older format's `records`, and return the entries of `saved` that change.
 
         This is for changes that `migration.CHANGES`, already applied, cannot express.
         """
@@ -115,7 +117,7 @@ class StatefulOptimizer(Optimizer, Generic[C, S]):
         if older := record["format_version"] < saving.FORMAT_VERSION:
             records = codec.map_tensors(Tensor.clone, records)
             migration.rename_fields(records, current.optimizer)
-            state = {**state, **self._upgrade(records, record["format_version"])}
+            state = {**state, **self._upgrade(records, record["format_version"], saved)}
         params, entries = self._positions(saved["param_groups"]), {}
         ours = () if self._per_parameter else (saving.KEY, "size")
         for key, entry in state.items():

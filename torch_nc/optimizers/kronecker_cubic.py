@@ -97,11 +97,18 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
         super()._step_from_grad(loss)
         self._state.full_batch = False
 
-    def _upgrade(self, records: dict[str, Any], version: int) -> dict[int, dict[str, Any]]:
-        if version > 2:
-            return {}
-        params = [p for group in self.param_groups for p in group["params"]]
-        return migration.per_parameter(records, params)
+    def _upgrade(
+        self, records: dict[str, Any], version: int, saved: dict[str, Any]
+    ) -> dict[Any, dict[str, Any]]:
+        params, state = self._positions(saved["param_groups"]), saved["state"]
+        if version <= 2:
+            state = migration.per_parameter(records, list(params.values()))
+        limit = records["options"].get("max_factor_size", FACTOR_SIZE)
+        return {
+            key: migration.with_scales_in_factors(entry, params[key], limit)
+            for key, entry in state.items()
+            if key in params
+        }
 
     def _iterate(self, it: Iteration[State]) -> tuple[Tensor, Report]:
         state, objective = it.state, it.objective
@@ -127,7 +134,7 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
     ) -> tuple[Tensor, Summary]:
         """Where the update leads: by `length` times `lr`, or without `lr` if that is None."""
         layout, x = it.objective.layout, point.x.clone()
-        groups = {p: group for group in self.param_groups for p in group["params"]}
+        groups = {p: k for k, group in enumerate(self.param_groups) for p in group["params"]}
         parts = zip(layout.params, layout.split(point.gradient), layout.split(x), strict=True)
         items = [
             Item(p, groups[p], gradient, weights)
@@ -141,7 +148,8 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
         def rate(group: dict[str, Any]) -> float:
             return 1.0 if length is None else length * float(group["lr"])
 
-        summary = self._method.step(items, rate, raw=False, valid=point.loss.isfinite())
+        valid = point.loss.isfinite()
+        summary = self._method.step(self.param_groups, items, rate, raw=False, valid=valid)
         return it.objective.project(x), summary
 
     def _mini_batch_step(self, it: Iteration[State], point: Point) -> tuple[Tensor, Report]:

@@ -5,7 +5,7 @@ Routines that check for errors make the host wait for an accelerator, so only a 
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -68,25 +68,30 @@ def newton_schulz(matrix: Tensor, damping: float) -> Tensor:
     return torch.mul(result, top.rsqrt()).view_as(matrix)
 
 
-@contextmanager
-def exact_products() -> Iterator[None]:
+def exact_products() -> AbstractContextManager[None]:
     """Suspend TF32 and its like, whose rounding makes a moment of low rank indefinite."""
     try:
         found = torch.get_float32_matmul_precision()
     except RuntimeError:  # set for one backend alone, as torch 2.9 and later allow
-        backends: list[Any] = [torch.backends.cuda.matmul, vars(torch.backends)["mkldnn"].matmul]
-        settings = [backend.fp32_precision for backend in backends]
-        try:
-            for backend in backends:
-                backend.fp32_precision = "ieee"
-            yield
-        finally:
-            for backend, setting in zip(backends, settings, strict=True):
-                backend.fp32_precision = setting
-        return
-    if found == "highest":
+        return _exact_backends()
+    return nullcontext() if found == "highest" else _highest_precision(found)
+
+
+@contextmanager
+def _exact_backends() -> Iterator[None]:
+    backends: list[Any] = [torch.backends.cuda.matmul, vars(torch.backends)["mkldnn"].matmul]
+    settings = [backend.fp32_precision for backend in backends]
+    try:
+        for backend in backends:
+            backend.fp32_precision = "ieee"
         yield
-        return
+    finally:
+        for backend, setting in zip(backends, settings, strict=True):
+            backend.fp32_precision = setting
+
+
+@contextmanager
+def _highest_precision(found: str) -> Iterator[None]:
     torch.set_float32_matmul_precision("highest")
     try:
         yield

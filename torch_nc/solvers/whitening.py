@@ -6,13 +6,20 @@ the shape (count, blocks, width, width); only the right one has more than one bl
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from torch_nc.solvers.matrix_functions import damped_inverse_root
+
 SMALL_SIDE = 256  # up to here a side is always dense
 BLOCK = 64
-DAMPING = 0.01
+DAMPING = 0.01  # of each diagonal entry
+FLOOR = 1e-6  # of their mean
+# A unit with no gradient at all is rare, not small. It counts as this share of a usual one, or its
+# next gradient would take the whole step.
+ABSENT = 0.03
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,10 @@ class Factor:
         return self.root.flatten(0, 1)
 
     @cached_property
+    def identity(self) -> Tensor:
+        return self.root.new_ones(self.root.shape[-1]).diag()
+
+    @cached_property
     def _moment_batch(self) -> Tensor:
         return self.moments.flatten(0, 1)
 
@@ -39,16 +50,28 @@ class Factor:
             blocks = _blocks(blocks, count).flatten(0, 1)
         # Few samples need a longer window, or the moment would not have full rank.
         aspect = min(1.0, 2.5 * samples.shape[1] / self.moments.shape[2])
-        self._moment_batch.lerp_(blocks.mT.bmm(blocks), weight if aspect == 1 else weight * aspect)
+        moments = blocks.mT.bmm(blocks)
+        diagonal = moments.diagonal(dim1=1, dim2=2)
+        diagonal.add_(diagonal == 0, alpha=ABSENT / samples.shape[2])
+        self._moment_batch.lerp_(moments, weight if aspect == 1 else weight * aspect)
 
-    def damped(self) -> Tensor:
-        """The moments with a mean diagonal of one, plus the damping."""
-        size = self.moments.diagonal(dim1=2, dim2=3).mean((1, 2)).clamp_min_(1e-15)
-        # Entries of dead units decay into subnormal numbers, on which many CPUs crawl.
-        self.moments.copy_(torch.nn.functional.hardshrink(self.moments, 1e-18))
-        matrices = self.moments / size.view(-1, 1, 1, 1)
-        matrices.diagonal(dim1=2, dim2=3).add_(DAMPING)
-        return matrices
+
+def damped(moments: Tensor) -> Tensor:
+    """A factor's moments with a mean diagonal of one, plus the damping."""
+    size = moments.diagonal(dim1=2, dim2=3).mean((1, 2)).clamp_min_(1e-15)
+    matrices = moments / size.view(-1, 1, 1, 1)
+    matrices.diagonal(dim1=2, dim2=3).mul_(1 + DAMPING).add_(FLOOR)
+    return matrices
+
+
+def inverse_root(matrices: Tensor) -> Tensor:
+    """Of a batch of damped moments: that of their correlations, between two diagonal scalings.
+
+    Unlike the true root, this is accurate in float32 whatever the units of the rows.
+    """
+    scales = matrices.diagonal(dim1=1, dim2=2).rsqrt()
+    scales = scales[:, None] * scales[:, :, None]
+    return damped_inverse_root(matrices * scales, DAMPING / 2).mul_(scales.sqrt_())
 
 
 def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:
@@ -62,6 +85,13 @@ def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:
     left = rows if rows <= limit and (rows <= SMALL_SIDE or rows < columns) else 1
     widest = min(limit, columns if columns <= max(SMALL_SIDE, rows) else min(BLOCK, rows))
     return left, next((width for width in range(widest, 1, -1) if columns % width == 0), 1)
+
+
+def shorter_side(rows: int, columns: int, limit: int) -> Literal["left", "right"] | None:
+    """The one that is orthogonalised, if it has a dense factor."""
+    if not 1 < min(rows, columns) <= limit:
+        return None
+    return "left" if rows < columns else "right"
 
 
 def _blocks(matrices: Tensor, count: int) -> Tensor:

@@ -59,14 +59,15 @@ def step_scale(size: Tensor, least: Tensor, is_vector: Tensor) -> Tensor:
     return torch.where(is_vector, (VECTOR_SHARE**2 * USUAL_SIZE * size).sqrt_(), matrix)
 
 
-def balance(sensitivity: Tensor, is_vector: Tensor) -> Tensor:
+def balance(sensitivity: Tensor, is_line: Tensor) -> Tensor:
     """Factors that shorten the steps which would move the loss far more than a usual matrix's.
 
     `sensitivity` is the norm of the gradient times the size of a weight. The usual one is a
-    geometric mean, without matrices whose gradient is next to nothing.
+    geometric mean. Single rows and columns, such as a kernel's length scales, are no yardstick, and
+    nor are matrices whose gradient is next to nothing.
     """
     logs = sensitivity.clamp_min(1e-35).log_()
-    matrices = logs.masked_fill(is_vector, -math.inf)
+    matrices = logs.masked_fill(is_line, -math.inf)
     negligible = matrices < (matrices.max() - 7).clamp_min_(-80)
     usual = matrices.masked_fill_(negligible, math.nan).nanmean()
     return (usual - logs).exp_().mul_(MOST_SENSITIVITY).clamp_(LEAST_BALANCE, 1.0).nan_to_num_(1.0)

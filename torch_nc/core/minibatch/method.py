@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -20,24 +20,25 @@ from torch_nc.records import Status, StepKind
 from torch_nc.solvers.matrix_functions import exact_products
 
 State = dict[Tensor, dict[str, Any]]
+Group = dict[str, Any]
 
 
 class Item(NamedTuple):
     """A parameter in one step. The tensors are real, and this process's parts."""
 
     param: Tensor
-    group: dict[str, Any]
+    group: int  # its group's position
     gradient: Tensor
     weights: Tensor  # read, and then written
 
 
 class Summary(NamedTuple):
     finite: Tensor
-    grad_norm: Tensor
-    step_norm: Tensor
+    grad_norms: Tensor  # one for each parameter
+    step_norms: Tensor
 
     def report(self, kind: StepKind, loss: Tensor | float, batch_size: int | None) -> Report:
-        norms = self.grad_norm, self.step_norm
+        norms = self.grad_norms, self.step_norms
         return Report(Status.ACCEPTED, kind, loss, None, *norms, batch_size, None, self.finite)
 
 
@@ -52,34 +53,33 @@ class MiniBatchMethod:
 
     def step(
         self,
+        groups: list[Group],
         items: list[Item],
-        rate: Callable[[dict[str, Any]], float],
+        rate: Callable[[Group], float],
         *,
         raw: bool,
         reduce: bool = False,
         valid: Tensor | None = None,
     ) -> Summary:
         """Move the weights. A `raw` gradient lacks its sign and L2 term; `reduce` averages it."""
-        with ExitStack() as stack:
-            stack.enter_context(exact_products())
-            for device in {item.param.device for item in items}:
-                if torch.amp.autocast_mode.is_autocast_available(device.type):
-                    stack.enter_context(full_precision(device))
+        try:
             self._prepare(items)
             work = [(pack, [items[k] for k in order]) for pack, order in self.packs]
-            for pack, _ in work:
-                stack.enter_context(pack.scratch())
-            sizes = [self._load(pack, own, raw, reduce) for pack, own in work]
-            grad_norm = self._norm(sizes)
-            finite = grad_norm < torch.inf if valid is None else (grad_norm < torch.inf) & valid
+            norms = [self._load(pack, groups, own, raw, reduce) for pack, own in work]
+            grad_norms = _joined(norms)
+            finite = grad_norms.sum() < torch.inf
+            finite = finite if valid is None else finite & valid
             for entry in self.state.values():
                 if "step" in entry:
                     entry["step"] += 1
             lengths = [
-                self._move(pack, own, size, finite.to(size), rate)
-                for (pack, own), size in zip(work, sizes, strict=True)
+                self._move(pack, groups, own, norm, finite.to(norm), rate)
+                for (pack, own), norm in zip(work, norms, strict=True)
             ]
-            return Summary(finite, grad_norm, self._norm(lengths))
+        finally:
+            for pack, _ in self.packs:
+                pack.hold_scratch(False)
+        return Summary(finite, grad_norms, _joined(lengths))
 
     def forget_momentum(self) -> None:
         for pack, _ in self.packs:
@@ -117,8 +117,8 @@ class MiniBatchMethod:
         for (shards, *_, (step, started)), positions in kinds.items():
             pack = Pack(list(positions), shards, self.limit)
             order = [positions[p] for p in pack.params]
-            with pack.scratch():
-                if not started:
+            if not started:
+                with exact_products(), full_precision(pack.work.device):
                     update.start(pack, [items[k].weights for k in order])
             for p in pack.params:
                 self.state[p].update(step=step, averaged=False)
@@ -127,43 +127,50 @@ class MiniBatchMethod:
             self.packs.append((pack, order))
         self._key = key
 
-    def _load(self, pack: Pack, items: list[Item], raw: bool, reduce: bool) -> Tensor:
-        """Put the gradient in `work`, and return its parts' sizes."""
+    def _load(
+        self, pack: Pack, groups: list[Group], items: list[Item], raw: bool, reduce: bool
+    ) -> Tensor:
+        """Put the gradient in `work`, and return its parts' norms."""
+        pack.hold_scratch(True)
         foreach_copy_(pack.work_parts, [item.gradient for item in items])
         if reduce and not pack.shards.split:
             dist.all_reduce(pack.work, group=self.replicas)
             pack.work.div_(self.replicas.size())
-        if raw and any(item.group["maximize"] for item in items):
-            pack.scale(_numbers(pack, [-1.0 if item.group["maximize"] else 1.0 for item in items]))
-        if raw and any(decays := [_decay(item.group, decoupled=False) for item in items]):
+        if raw and any(group["maximize"] for group in groups):
+            pack.scale(_numbers(pack, items, [1.0 - 2 * group["maximize"] for group in groups]))
+        if raw and any(decays := _decays(groups, decoupled=False)):
             foreach_copy_(pack.spare_parts, [item.weights for item in items])
-            pack.add_spare(_numbers(pack, decays))
+            pack.add_spare(_numbers(pack, items, decays))
         return pack.norms(pack.work_parts)
 
     def _move(
         self,
         pack: Pack,
+        groups: list[Group],
         items: list[Item],
-        sizes: Tensor,
+        norms: Tensor,
         valid: Tensor,
-        rate: Callable[[dict[str, Any]], float],
+        rate: Callable[[Group], float],
     ) -> Tensor:
         step, weights = self.state[pack.params[0]]["step"], [item.weights for item in items]
-        decays = [_decay(item.group, decoupled=True) for item in items]
-        rates = _numbers(pack, [rate(item.group) for item in items])
-        shrinkage = _numbers(pack, decays) if any(decays) else None
-        lengths = update.move(pack, step, sizes, valid, weights, rates, shrinkage)
-        for item, part in zip(items, pack.spare_parts, strict=True):
-            if item.group.get("bounds") is not None and (sides := self._bounds(item, pack.shards)):
-                part.clamp_(*sides)
+        decays = _decays(groups, decoupled=True)
+        rates = _numbers(pack, items, [rate(group) for group in groups])
+        shrinkage = _numbers(pack, items, decays) if any(decays) else None
+        with exact_products(), full_precision(pack.work.device):
+            lengths = update.move(pack, step, norms, valid, weights, rates, shrinkage)
+        if any(group.get("bounds") is not None for group in groups):
+            for item, part in zip(items, pack.spare_parts, strict=True):
+                if sides := self._bounds(item.param, groups[item.group], pack.shards):
+                    part.clamp_(*sides)
         update.average(pack, step, valid)
         foreach_copy_(weights, pack.spare_parts)
         return lengths
 
-    def _bounds(self, item: Item, shards: Shards) -> tuple[Tensor, Tensor] | None:
-        p, bounds = item.param, item.group["bounds"]
+    def _bounds(self, p: Tensor, group: Group, shards: Shards) -> tuple[Tensor, Tensor] | None:
+        if (bounds := group.get("bounds")) is None:
+            return None
         if self._limits.get(p, (None,))[0] is not bounds:
-            sides = limits(item.group, p)
+            sides = limits(group, p)
             if sides is not None:
                 lower, upper = (side.to(state_dtype(p)) for side in sides)
                 if shards.split:
@@ -173,41 +180,39 @@ class MiniBatchMethod:
             self._limits[p] = bounds, sides
         return self._limits[p][1]
 
-    def _norm(self, sizes: list[Tensor]) -> Tensor:
-        """The norm over all packs, from the root mean squares of their parts."""
-        norms = [
-            torch.linalg.vector_norm(size * pack.root_size)
-            for size, (pack, _) in zip(sizes, self.packs, strict=True)
-        ]
-        total: Tensor = norms[0]
-        for other in norms[1:]:
-            total = total.hypot(other.to(total))
-        return total
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    first, *others = parts
+    return torch.cat([first, *(part.to(first.device) for part in others)]) if others else first
 
 
-def _decay(group: dict[str, Any], *, decoupled: bool) -> float:
-    return float(group["weight_decay"]) if group["decoupled_weight_decay"] == decoupled else 0.0
+def _decays(groups: list[Group], *, decoupled: bool) -> list[float]:
+    return [float(g["weight_decay"]) * (g["decoupled_weight_decay"] == decoupled) for g in groups]
 
 
-def _numbers(pack: Pack, values: list[float]) -> Tensor:
+def _numbers(pack: Pack, items: list[Item], by_group: list[float]) -> Tensor:
+    """One for each item."""
+    if len(set(by_group)) == 1:
+        return torch.full_like(pack.number, by_group[0])
+    values = [by_group[item.group] for item in items]
     on_host = torch.tensor(values, dtype=pack.work.dtype, device="cpu")
     return on_host.to(pack.work.device, non_blocking=True)
 
 
-def gradient_items(groups: list[dict[str, Any]]) -> list[Item]:
+def gradient_items(groups: list[Group]) -> list[Item]:
     """The parameters that have a `.grad`."""
     items: dict[Tensor, Item] = {}
-    for group in groups:
+    for k, group in enumerate(groups):
         for p in group["params"]:
             if (gradient := p.grad) is None or not p.numel():
                 continue
             gradient = gradient if gradient.layout == torch.strided else gradient.to_dense()
             if type(p) is torch.nn.Parameter and not p.is_complex():
-                items[p] = Item(p, group, gradient, p)
+                items[p] = Item(p, k, gradient, p)
                 continue
             if is_distributed(gradient) and gradient.placements != p.placements:
                 gradient = gradient.redistribute(placements=p.placements)
-            items[p] = Item(p, group, local(gradient), local(p))
+            items[p] = Item(p, k, local(gradient), local(p))
     return list(items.values())
 
 

@@ -6,8 +6,6 @@
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,7 +15,7 @@ from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_, foreach_mul_, foreach_norm
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
-from torch_nc.solvers.whitening import Factor, factor_widths
+from torch_nc.solvers.whitening import Factor, factor_widths, shorter_side
 
 # Scratch space for more numbers than this is given back between steps.
 KEPT_SCRATCH = 2**22
@@ -57,17 +55,26 @@ class Bucket:
     work: Tensor
     spare: Tensor
     number: Tensor
-    row_sums: Tensor
-    column_sums: Tensor | None
-    column_moments: Tensor | None
+    # A side has a dense factor or scales. A vector has only the scales of its rows.
     left: Factor | None
     right: Factor | None
-    orthogonaliser: Tensor | None  # on the shorter side
-    identity: Tensor | None  # of that size
+    row_scales: Tensor | None
+    column_scales: Tensor | None
+    short: Factor | None  # that of the shorter side
+    orthogonalised_root: Tensor | None  # which steps use in place of its root
 
     @cached_property
-    def is_wide(self) -> bool:
-        return self.rows <= self.work.shape[2]
+    def roots(self) -> tuple[Tensor | None, Tensor | None]:
+        """The left and right ones, as they multiply this process's rows."""
+        left = None if self.left is None else self.left.batch[:, self.own]
+        return left, None if self.right is None else self.right.batch
+
+    @cached_property
+    def step_roots(self) -> tuple[Tensor | None, Tensor | None]:
+        (left, right), root = self.roots, self.orthogonalised_root
+        if root is None:
+            return left, right
+        return (root[:, self.own], right) if self.short is self.left else (left, root)
 
 
 class Pack:
@@ -81,6 +88,9 @@ class Pack:
         by_shape: dict[tuple[int, int, int], list[Tensor]] = defaultdict(list)
         for p in params:
             by_shape[(*matrix_shape(p), len(p) if shards.split else 1)].append(p)
+        # Those with a diagonal side come last, so that one slice holds them.
+        scales = {key: sum(_diagonal_sides(*key[:2], limit)) for key in by_shape}
+        by_shape = dict(sorted(by_shape.items(), key=lambda item: scales[item[0]] > 0))
         self.params, self.shards = [p for same in by_shape.values() for p in same], shards
         like = torch.empty(0, dtype=state_dtype(params[0]), device=params[0].device)
         parts = [local(p.data) for p in self.params]
@@ -89,17 +99,20 @@ class Pack:
             like.new_zeros(sum(self._sizes)) for _ in range(4)
         )
         self.work_parts, self.spare_parts = self.split(self.work), self.split(self.spare)
+        large = self.work.numel() > KEPT_SCRATCH
+        self._returned = [flat.untyped_storage() for flat in (self.work, self.spare) if large]
         shapes = [matrix_shape(p) for p in self.params]
         self.root_size = like.new_tensor([math.sqrt(m * n) for m, n in shapes])
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
+        self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate = self.numbers[4:6]
         self.length_factors = self.numbers[6:]
         self.gain, self.balance, self.agreement, self.relief = self.length_factors
         self.number = like.new_zeros(len(parts))
-        self.reach = like.new_zeros(len(parts))  # the part of a step's length that those decide
-        self.moments = like.new_zeros(sum(m + n * (n > 1) for m, n in shapes))
+        self.reach = like.new_zeros(len(parts))  # the part of a step's norm that those decide
+        self.moments = like.new_zeros(sum(scales[key] * len(by_shape[key]) for key in scales))
         self.sums, self.terms = torch.zeros_like(self.moments), torch.ones_like(self.moments)
         self.stored = [self.momentum, self.average, self.numbers, self.moments, self.reach]
         self.views: list[dict[str, Tensor]] = [
@@ -115,8 +128,12 @@ class Pack:
             [b.work for b in self.buckets],
             [b.number for b in self.buckets],
         )
-        self.matrices = [b for b in self.buckets if b.column_sums is not None]
-        self.columns = [b for b in self.buckets if b.column_sums is None]
+        self.matrices = [b for b in self.buckets if b.work.shape[2] > 1]
+        columns = [b for b in self.buckets if b.work.shape[2] == 1]
+        self.vectors, self.vector_spares = [b.work for b in columns], [b.spare for b in columns]
+        self.vector_scales = [b.row_scales for b in columns if b.row_scales is not None]
+        dense = sum(b.work.numel() for b in self.buckets if b.left and b.right)
+        self.scaled_work, self.scaled_spare = self.work[dense:], self.spare[dense:]
 
     def split(self, flat: Tensor) -> list[Tensor]:
         parts = zip(flat.split(self._sizes), self._shapes, strict=True)
@@ -135,21 +152,28 @@ class Pack:
             state[p].update(views)
         if ours:
             foreach_copy_(ours, theirs)
+        self._entries = [state[p] for p in self.params]
+        pairs = zip(self._entries, self.views, strict=True)
+        homes = [(entry, name, view) for entry, views in pairs for name, view in views.items()]
+        self._homes, self._names, self._views = zip(*homes, strict=True)
 
     def is_in(self, state: dict[Tensor, dict[str, Any]]) -> bool:
         """Whether `state` still holds the views, and the parameters are where they were."""
         first = self.params[0]
-        return (first.device, state_dtype(first)) == (self.work.device, self.work.dtype) and all(
-            all(map(operator.is_, map(state.get(p, {}).get, views), views.values()))
-            for p, views in zip(self.params, self.views, strict=True)
+        return (
+            (first.device, state_dtype(first)) == (self.work.device, self.work.dtype)
+            and all(map(operator.is_, map(state.get, self.params), self._entries))
+            and all(map(operator.is_, map(dict.get, self._homes, self._names), self._views))
         )
 
     def norms(self, parts: list[Tensor]) -> Tensor:
-        """The root mean square of each parameter's part of a flat tensor."""
+        """Of each parameter's part of a flat tensor."""
         norms = torch.stack(foreach_norm(parts))
-        if self.shards.split:
-            norms = self.shards.total(norms.square()).sqrt()
-        return norms.div_(self.root_size)
+        return self.shards.total(norms.square()).sqrt() if self.shards.split else norms
+
+    def sizes(self, parts: list[Tensor]) -> Tensor:
+        """Their root mean squares."""
+        return self.norms(parts).div_(self.root_size)
 
     def scale(self, factors: Tensor, divisors: Tensor | float = 1.0) -> None:
         """Multiply each parameter's part of `work` by its own ratio."""
@@ -165,18 +189,10 @@ class Pack:
     def whole(self, bucket: Bucket, stack: Tensor) -> Tensor:
         return self.shards.whole(stack, bucket.rows, bucket.chunk)
 
-    @contextmanager
-    def scratch(self) -> Iterator[None]:
-        """`work` and `spare` may be used within."""
-        large = self.work.numel() > KEPT_SCRATCH
-        storages = [flat.untyped_storage() for flat in (self.work, self.spare) if large]
-        for storage in storages:
-            storage.resize_(self.work.nbytes)
-        try:
-            yield
-        finally:
-            for storage in storages:
-                storage.resize_(0)
+    def hold_scratch(self, held: bool) -> None:
+        """`work` and `spare` may be used only while they are held."""
+        for storage in self._returned:
+            storage.resize_(self.work.nbytes * held)
 
     def _own_rows(self, whole: Tensor) -> Tensor:
         return whole[self.shards.rows(len(whole), 1)[0]]
@@ -193,12 +209,11 @@ class Pack:
                 view[name] = part
             return stack
 
-        def diagonal(name: str, size: int, terms: int) -> tuple[Tensor, Tensor]:
+        def diagonal(name: str, size: int, terms: int) -> Tensor:
             span = slice(self._taken[2], self._taken[2] + count * size)
             self._taken[2], self.terms[span] = span.stop, terms
-            return publish(name, self.moments[span].view(count, -1)), self.sums[span].view(
-                count, -1
-            )
+            publish(name, self.moments[span].view(count, -1))
+            return self.sums[span].view(count, -1)
 
         def dense(name: str, size: int, width: int) -> Factor | None:
             if width == 1:
@@ -207,14 +222,13 @@ class Pack:
             self.stored += [publish(f"{name}_moments", 0 * root), publish(f"{name}_root", root)]
             return Factor(*self.stored[-2:])
 
-        row_sums = diagonal("row_moments", rows, columns)[1][:, own, None]
-        moments, sums = diagonal("column_moments", columns, rows) if columns > 1 else (None, None)
-        left, right = factor_widths(rows, columns, limit)
-        identity = orthogonaliser = None
-        if 1 < (short := min(rows, columns)) <= limit:
-            identity = work.new_ones(short).diag()
-            self.stored.append(orthogonaliser := identity.repeat(count, 1, 1))
-            publish("orthogonaliser", orthogonaliser)
+        widths = factor_widths(rows, columns, limit)
+        left, right = dense("left", rows, widths[0]), dense("right", columns, widths[1])
+        scaled_rows, scaled_columns = _diagonal_sides(rows, columns, limit)
+        short = {"left": left, "right": right, None: None}[shorter_side(rows, columns, limit)]
+        root = None
+        if short is not None:
+            self.stored.append(root := publish("orthogonalised_root", short.batch.clone()))
         return Bucket(
             rows,
             own,
@@ -222,11 +236,16 @@ class Pack:
             work,
             spare,
             self.number[first : first + count, None, None],
-            row_sums,
-            None if sums is None else sums[:, None],
-            moments,
-            dense("left", rows, left),
-            dense("right", columns, right),
-            orthogonaliser,
-            identity,
+            left,
+            right,
+            diagonal("row_moments", rows, columns)[:, own, None] if scaled_rows else None,
+            diagonal("column_moments", columns, rows)[:, None] if scaled_columns else None,
+            short,
+            root,
         )
+
+
+def _diagonal_sides(rows: int, columns: int, limit: int) -> tuple[int, int]:
+    """How many scales the rows and the columns have."""
+    left, right = factor_widths(rows, columns, limit)
+    return rows * (left == 1), columns * (right == 1 < columns)

@@ -1,5 +1,7 @@
 """The part of the mini-batch update that is done every few steps. The gradient is in `work`."""
 
+from bisect import bisect_left
+
 import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
@@ -9,32 +11,40 @@ from torch_nc.core.minibatch import preconditioner
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import relative_length
 
-INTERVAL, EARLY_STEPS = 4, 256  # after those steps the interval doubles
-ROOT_REVIEWS = 8  # between renewals of the roots
+INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
+ROOT_INTERVAL = 256  # the roots are also renewed at earlier reviews whose step is a power of two
+MOST_RISE = 2.0  # a gradient counts as at most this many times its usual size
 # The weights of the latest review in running means.
-NEWEST_SIZE, NEWEST_CORRELATION, NEWEST_WHITENED = 0.5, 0.2, 0.25
+NEWEST_SIZE, NEWEST_GRADIENT, NEWEST_CORRELATION = 0.5, 0.15, 0.1
+NEWEST_WHITENED, NEWEST_AGREEMENT = 0.25, 0.3
 
 
 def _interval(step: int) -> int:
-    return INTERVAL if step <= EARLY_STEPS else 2 * INTERVAL
+    return INTERVAL << bisect_left(DOUBLINGS, step)
+
+
+def _weight(newest: float, step: int) -> float:
+    """A running mean is a plain one while there have been few reviews."""
+    return max(newest, 1 / (1 + step // INTERVAL))
 
 
 def is_due(step: int) -> bool:
     return step == 1 or step % _interval(step) == 0
 
 
-def lengths(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None:
-    """Renew each tensor's size, balance, gain and relief."""
+def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: Tensor) -> None:
+    """Renew each tensor's sizes, balance, gain and relief. `sizes` are the gradient's."""
+    usual = torch.where(pack.gradient_size > 1e-30, pack.gradient_size, sizes)
+    newest = _weight(NEWEST_GRADIENT, step)
+    torch.lerp(usual, sizes.minimum(MOST_RISE * usual), newest, out=pack.gradient_size)
+
     foreach_copy_(pack.spare_parts, weights)
-    found = pack.norms(pack.spare_parts)
+    found = pack.sizes(pack.spare_parts)
     earned = relative_length.earned_size(found, pack.size, pack.least_size, pack.gain)
     pack.size.lerp_(earned, NEWEST_SIZE)
 
-    # Single rows, such as a kernel's length scales, are no yardstick for other tensors.
-    if any(bucket.rows > 1 for bucket in pack.matrices):
-        sizes = pack.size.maximum(pack.least_size)
-        sensitivity = sizes.mul_(pack.root_size).mul_(pack.gradient_size)
-        pack.balance.copy_(relative_length.balance(sensitivity, pack.is_vector))
+    sensitivity = pack.size.maximum(pack.least_size).mul_(pack.root_size).mul_(pack.gradient_size)
+    pack.balance.copy_(relative_length.balance(sensitivity, pack.is_line))
 
     pack.spare.sub_(pack.average).mul_(pack.work)
     for bucket in pack.buckets:
@@ -49,26 +59,24 @@ def lengths(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None
 
 
 def direction(pack: Pack, step: int, beta: float, valid: Tensor) -> None:
-    """Renew the factors and the agreement, and leave the preconditioned momentum in `work`."""
-    share = 1 / (1 + step // INTERVAL)  # of this review, among all so far
+    """Renew the factors and the agreement."""
     gradient = pack.work.clone()
-    preconditioner.observe_correlations(pack, valid * max(NEWEST_CORRELATION, share))
-    if step % (ROOT_REVIEWS * _interval(step)) == 0 or step.bit_count() == 1:
+    preconditioner.whiten(pack, valid * _weight(NEWEST_CORRELATION, step))
+    if step % ROOT_INTERVAL == 0 or step.bit_count() == 1:
         preconditioner.renew_roots(pack, valid)
+        pack.work.copy_(gradient)
+        preconditioner.whiten(pack)
 
     # A tensor without any gradient tells nothing, hence the signs as weights.
-    single = _preconditioned_size(pack, gradient)
-    pack.whitened_size.lerp_(single, single.sign().mul_(max(NEWEST_WHITENED, share)))
-    ahead = gradient.lerp_(pack.momentum, beta)
-    agreement = _preconditioned_size(pack, ahead).div_(pack.whitened_size).clamp_max_(1.0)
-    pack.agreement.lerp_(agreement, agreement.sign())
+    single = pack.sizes(pack.work_parts)
+    pack.whitened_size.lerp_(single, single.sign().mul_(_weight(NEWEST_WHITENED, step)))
+    torch.lerp(gradient, pack.momentum, beta, out=pack.work)
+    preconditioner.whiten(pack)
+    agreement = pack.sizes(pack.work_parts).div_(pack.whitened_size).clamp_max_(1.0)
+    pack.agreement.lerp_(agreement, agreement.sign().mul_(1.0 if step <= 32 else NEWEST_AGREEMENT))
 
-    preconditioner.renew_orthogonalisers(pack, ahead, valid)
+    torch.lerp(gradient, pack.momentum, beta, out=pack.spare)
+    preconditioner.renew_orthogonalisers(pack, valid)
+    pack.work.copy_(gradient)
     # The momentum of dead units decays into subnormal numbers, on which many CPUs crawl.
     pack.momentum.copy_(hardshrink(pack.momentum, 1e-12))
-
-
-def _preconditioned_size(pack: Pack, flat: Tensor) -> Tensor:
-    pack.work.copy_(flat)
-    preconditioner.precondition(pack)
-    return pack.norms(pack.work_parts)

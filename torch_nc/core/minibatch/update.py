@@ -8,9 +8,7 @@ from torch_nc.core.minibatch import preconditioner, review
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import relative_length
 
-FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.92, 25
-CLIP = 2.0  # times a gradient's usual size
-NEWEST_GRADIENT = 0.03  # its weight in that usual size
+FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.92, 12
 AVERAGE_POWER = 12  # step t counts as t^12 in the average
 ADAM_RATE = 0.04  # the rate at which AdamW takes steps like these, over `fraction`
 
@@ -19,7 +17,7 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     """Set the state that depends on the first weights."""
     foreach_copy_(pack.spare_parts, weights)
     pack.average.copy_(pack.spare)
-    pack.size.copy_(pack.norms(pack.spare_parts))
+    pack.size.copy_(pack.sizes(pack.spare_parts))
     sizes = zip(pack.params, pack.size, strict=True)
     pack.least_size.copy_(torch.stack([relative_length.least_size(p.shape, s) for p, s in sizes]))
     wide = [b for b in pack.buckets if min(b.rows, b.work.shape[2]) >= 8]
@@ -31,47 +29,42 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
 def move(
     pack: Pack,
     step: int,
-    sizes: Tensor,
+    norms: Tensor,
     valid: Tensor,
     weights: list[Tensor],
     rates: Tensor,
     decays: Tensor | None,
 ) -> Tensor:
-    """From the gradient in `work`, put the new `weights` in `spare`, and return the steps' sizes.
+    """From the gradient in `work`, put the new `weights` in `spare`, and return the steps' norms.
 
-    `sizes` are the gradient's own. They, `rates` and the decoupled `decays` have one number for
+    `norms` are the gradient's own. They, `rates` and the decoupled `decays` have one number for
     each parameter. If `valid` is 0 and not 1, the state and the weights stay as they are.
     """
     work, momentum = pack.work, pack.momentum
+    before = pack.numbers.clone() if review.is_due(step) else None
 
     # Measure each gradient in its usual size, so that no unit matters and no spike lingers.
-    sizes = sizes.nan_to_num(0.0, 0.0, 0.0)
-    usual = torch.where(pack.gradient_size > 1e-30, pack.gradient_size, sizes)
+    sizes = norms.div(pack.root_size).nan_to_num_(0.0, 0.0, 0.0)
     work.nan_to_num_(0.0, 0.0, 0.0)
-    pack.scale(valid, usual.maximum(sizes / CLIP).clamp_min_(1e-30))
-    usual.lerp_(sizes.minimum(CLIP * usual), max(NEWEST_GRADIENT, 1 / step))
-    pack.gradient_size.lerp_(usual, valid)
-
+    if before is not None:
+        review.lengths(pack, step, sizes, weights, rates)
+    pack.scale(valid, pack.gradient_size.maximum(sizes).clamp_min_(1e-30))
     preconditioner.observe_scales(pack, step, valid)
 
     # Nesterov's momentum starts low, or the long early steps would overshoot.
     beta = MOMENTUM + (FIRST_MOMENTUM - MOMENTUM) / (1 + step / MOMENTUM_STEPS)
     momentum.lerp_(work, valid * (1 - beta))
 
-    if review.is_due(step):  # which ends as the other branch does
-        before = pack.numbers.clone()
-        review.lengths(pack, step, weights, rates)
+    if before is not None:
         review.direction(pack, step, beta, valid)
         torch.where(valid > 0, pack.numbers, before, out=pack.numbers)
         renew_reach(pack)
-    else:
-        work.lerp_(momentum, beta)
-        preconditioner.precondition(pack)
-    preconditioner.orthogonalise(pack)
+    work.lerp_(momentum, beta)
+    preconditioner.precondition(pack)
     # Whitening mixes entries. One that never had a gradient must stay where it is.
     work.mul_(torch.ne(momentum, 0, out=pack.spare))
 
-    rates = rates * (valid * relative_length.fraction(step))
+    rates = rates.mul(valid).mul_(relative_length.fraction(step))
     lengths = rates * pack.reach
     pack.scale(lengths, pack.norms(pack.work_parts).clamp_min_(1e-20))
 
@@ -89,4 +82,4 @@ def average(pack: Pack, step: int, valid: Tensor) -> None:
 
 def renew_reach(pack: Pack) -> None:
     scales = relative_length.step_scale(pack.size, pack.least_size, pack.is_vector)
-    torch.mul(scales, pack.length_factors.prod(0), out=pack.reach)
+    torch.mul(scales.mul_(pack.root_size), pack.length_factors.prod(0), out=pack.reach)
