@@ -91,8 +91,8 @@ def test_each_factor_learns_from_the_gradient_with_the_other_side_whitened():
         assert_close(opt.state[p][f"{side}_moments"], 0.9 * old[f"{side}_moments"] + 0.1 * newest)
 
 
-@pytest.mark.parametrize(("size", "gain"), [(0.0, 0.03**-0.5), (0.01, 100)])
-def test_a_small_input_is_scaled_up_in_full_and_an_absent_one_is_not(size, gain):
+@pytest.mark.parametrize(("size", "gain"), [(0.0, 0.03**-0.5), (0.01, 100 * 300**0.3)])
+def test_a_small_input_gets_longer_steps_and_an_absent_one_does_not(size, gain):
     torch.manual_seed(0)
     p = torch.randn(40, 30, requires_grad=True)
     opt = KroneckerCubic([p])
@@ -179,7 +179,7 @@ def test_eval_gives_the_average_and_train_takes_it_back():
     average = problem.weights()
     for k in range(30):
         loop(opt, problem.mean, 1, k)
-        average = average.lerp(problem.weights(), 13 / (k + 13))
+        average = average.lerp(problem.weights(), 9 / (k + 9))
     opt.eval(), opt.eval()
     assert_close(problem.weights(), average)
     with pytest.raises(RuntimeError, match=r"optimizer\.train\(\)"):

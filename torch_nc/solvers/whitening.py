@@ -20,6 +20,8 @@ FLOOR = 1e-6  # of their mean
 # A unit with no gradient at all is rare, not small. It counts as this share of a usual one, or its
 # next gradient would take the whole step.
 ABSENT = 0.03
+SMALL_INPUTS = 1e-4, ABSENT  # the shares between which a column's steps grow as it shrinks
+INPUT_POWER = 0.15
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,15 @@ def inverse_root(matrices: Tensor) -> Tensor:
     scales = matrices.diagonal(dim1=1, dim2=2).rsqrt()
     scales = scales[:, None] * scales[:, :, None]
     return damped_inverse_root(matrices * scales, DAMPING / 2).mul_(scales.sqrt_())
+
+
+def input_weights(matrices: Tensor) -> Tensor:
+    """For the roots of a batch of damped moments of columns.
+
+    A column with small gradients has small inputs, and needs large weights to matter.
+    """
+    weights = matrices.diagonal(dim1=1, dim2=2).clamp(*SMALL_INPUTS).pow_(-INPUT_POWER)
+    return weights[:, None] * weights[:, :, None]
 
 
 def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:

@@ -108,6 +108,8 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
             if len(matrices[own]):
                 roots[own] = whitening.inverse_root(matrices[own])
             pack.shards.merge(roots)
+            if factor is bucket.right:
+                roots *= whitening.input_weights(matrices)
             roots, done = roots.view_as(factor.root), done + len(matrices)
             torch.where(
                 usable & (roots.sum().abs_() < torch.inf), roots, factor.root, out=factor.root

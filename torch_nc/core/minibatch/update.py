@@ -9,7 +9,7 @@ from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import relative_length
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.92, 12
-AVERAGE_POWER = 12  # step t counts as t^12 in the average
+AVERAGE_POWER = 8  # step t counts as t^8 in the average
 ADAM_RATE = 0.04  # the rate at which AdamW takes steps like these, over `fraction`
 
 
