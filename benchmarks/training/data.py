@@ -37,6 +37,15 @@ def small_digits(root: str, degrees: float = 0.0) -> tuple[Tensor, Tensor]:
     return grid_sample(images, grid, align_corners=False).flatten(1), labels
 
 
+@cache
+def inked_points(root: str) -> tuple[Tensor, Tensor]:
+    """Each digit as 32 of its pixels' places, drawn in proportion to their ink."""
+    images, labels = digits(root)
+    ink = images.flatten(1) - images.min()
+    pixels = torch.multinomial(ink, 32, replacement=True, generator=_generator())
+    return torch.stack([pixels // 28, pixels % 28], 2) / 13.5 - 1, labels
+
+
 def _reference() -> str:
     """The language reference that ships with Python, without its repeated paragraphs."""
     from pydoc_data.topics import topics

@@ -206,3 +206,17 @@ def dilated_convolutions(width: int) -> nn.Module:
     for k in range(5):
         layers += [nn.Conv1d(width if k else 1, width, 2, dilation=2**k), nn.ELU()]
     return nn.Sequential(*layers, nn.Conv1d(width, 1, 1))
+
+
+class PointNetwork(nn.Module):
+    """Features of each point in a set, their maximum, and a classifier."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.each, self.head = (
+            mlp([2, width, 2 * width], nn.ReLU),
+            mlp([2 * width, width, 10], nn.ReLU),
+        )
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.head(self.each(points).amax(1))

@@ -191,6 +191,18 @@ def _clicks(root: str) -> Task:
     return Task(model, loss, data.clicks(6, 500), 512, 20_000)
 
 
+def _diffusion(root: str) -> Task:
+    """Predict the noise in a mixture of a point and noise, given the angle of the mixture."""
+    model = networks.residual_mlp(10, 48, 8)
+
+    def loss(points: Tensor) -> Tensor:
+        noise, angle = torch.randn_like(points), torch.rand_like(points[:, :1]) * torch.pi / 2
+        mixed = angle.cos() * points / 2 + angle.sin() * noise
+        return mse_loss(model(torch.cat([mixed, angle.cos(), angle.sin()], 1)), noise)
+
+    return Task(model, loss, (data.curved_cloud(),), 256, 20_000)
+
+
 # The method was designed on these,
 DESIGN: dict[str, Callable[[str], Task]] = {
     "mlp": lambda _: _classifier(
@@ -211,16 +223,20 @@ DESIGN: dict[str, Callable[[str], Task]] = {
     "denoiser": _denoiser,
     "vit": lambda root: _classifier(networks.VisionTransformer(32), data.digits(root), 32, 2000),
     "adapters": _adapters,
+    "contrastive": _contrastive,
 }
-# and first run on these once it was fixed.
+# and no choice in it rests on these.
 HELD_OUT: dict[str, Callable[[str], Task]] = {
     "gpt": _gpt,
     "autoencoder": _autoencoder,
     "graph": _graph,
     "flow": _flow,
-    "contrastive": _contrastive,
     "forecast": lambda _: _regression(networks.dilated_convolutions(24), data.chaotic_series(), 64),
     "clicks": _clicks,
+    "diffusion": _diffusion,
+    "points": lambda root: _classifier(
+        networks.PointNetwork(48), data.inked_points(root), 48, 3000
+    ),
 }
 TASKS = DESIGN | HELD_OUT
 

@@ -91,7 +91,7 @@ def test_each_factor_learns_from_the_gradient_with_the_other_side_whitened():
         assert_close(opt.state[p][f"{side}_moments"], 0.9 * old[f"{side}_moments"] + 0.1 * newest)
 
 
-@pytest.mark.parametrize(("size", "gain"), [(0.0, 0.03**-0.5), (0.01, 100 * 300**0.3)])
+@pytest.mark.parametrize(("size", "gain"), [(0.0, 0.3**-0.5), (0.01, 100 * 300**0.3)])
 def test_a_small_input_gets_longer_steps_and_an_absent_one_does_not(size, gain):
     torch.manual_seed(0)
     p = torch.randn(40, 30, requires_grad=True)
@@ -102,6 +102,20 @@ def test_a_small_input_gets_longer_steps_and_an_absent_one_does_not(size, gain):
         opt.step()
     gains = opt.state[p]["right_root"][0].diagonal()
     assert (gains[0] / gains.median()).item() == pytest.approx(gain, rel=0.15)
+
+
+def test_one_hot_columns_are_learnt_beside_columns_in_large_units():
+    torch.manual_seed(0)
+    levels, effects = (60 * torch.rand(4000) ** 3).long(), torch.randn(60)
+    x = torch.cat([nn.functional.one_hot(levels, 60), 100 * torch.randn(4000, 2)], 1)
+    y, model = (effects[levels] + x[:, -1] / 100)[:, None], mlp([62, 16, 1], nn.ReLU)
+    opt = KroneckerCubic(model.parameters())
+    for rows in torch.randint(4000, (400, 32)):
+        opt.zero_grad()
+        nn.functional.mse_loss(model(x[rows]), y[rows]).backward()
+        opt.step()
+    opt.eval()
+    assert nn.functional.mse_loss(model(x), y) < 0.1 * effects[levels].var()
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "lr": 0.5}, {"bounds": (-0.4, 0.4)}])

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import nn
 
 import torch_nc
-from torch_nc.core.minibatch import preconditioner
+from torch_nc.solvers import whitening
 
 WRAPPERS = ["ddp", "fsdp", "process_group"]
 
@@ -32,13 +32,13 @@ def run(wrapper=None):
     opt = torch_nc.KroneckerCubic(
         model.parameters(), weight_decay=0.01, bounds=(-0.4, None), **options
     )
-    inverted, root = [], preconditioner.damped_inverse_root
+    inverted, root = [], whitening.inverse_root
 
-    def counted(matrices, damping):
+    def counted(matrices):
         inverted.append(len(matrices))
-        return root(matrices, damping)
+        return root(matrices)
 
-    preconditioner.damped_inverse_root = counted
+    whitening.inverse_root = counted
     try:
         for k, batch in enumerate(x.chunk(2, 1)[dist.get_rank()] if wrapper else x):
             opt.zero_grad()
@@ -49,7 +49,7 @@ def run(wrapper=None):
             if k == 8:
                 opt.load_state_dict(opt.state_dict())
     finally:
-        preconditioner.damped_inverse_root = root
+        whitening.inverse_root = root
     opt.eval()
     whole = [p.full_tensor() if wrapper == "fsdp" else p for p in model.parameters()]
     return torch.cat([p.detach().flatten() for p in whole]), sum(inverted)

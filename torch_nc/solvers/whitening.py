@@ -19,8 +19,8 @@ DAMPING = 0.01  # of each diagonal entry
 FLOOR = 1e-6  # of their mean
 # A unit with no gradient at all is rare, not small. It counts as this share of a usual one, or its
 # next gradient would take the whole step.
-ABSENT = 0.03
-SMALL_INPUTS = 1e-4, ABSENT  # the shares between which a column's steps grow as it shrinks
+ABSENT = 0.3
+SMALL_INPUTS = 1e-4, 0.03  # the shares between which a column's steps grow as it shrinks
 INPUT_POWER = 0.15
 
 
@@ -49,13 +49,19 @@ class Factor:
         size = torch.linalg.vector_norm(samples, dim=(1, 2), keepdim=True)
         blocks = samples / size.clamp_min_(1e-15)
         if (count := self.moments.shape[1]) > 1:
-            blocks = _blocks(blocks, count).flatten(0, 1)
+            blocks = column_blocks(blocks, count).flatten(0, 1)
         # Few samples need a longer window, or the moment would not have full rank.
         aspect = min(1.0, 2.5 * samples.shape[1] / self.moments.shape[2])
         moments = blocks.mT.bmm(blocks)
-        diagonal = moments.diagonal(dim1=1, dim2=2)
-        diagonal.add_(diagonal == 0, alpha=ABSENT / samples.shape[2])
+        _fill_absent(moments.view_as(self.moments).diagonal(dim1=2, dim2=3))
         self._moment_batch.lerp_(moments, weight if aspect == 1 else weight * aspect)
+
+
+def _fill_absent(squares: Tensor) -> None:
+    """The usual unit is a geometric mean, so that a few in large units do not drown the rest."""
+    present = squares.sign()
+    usual = present.xlogy(squares).sum((1, 2), keepdim=True).div_(present.sum((1, 2), keepdim=True))
+    squares.addcmul_(squares == 0, usual.exp_().nan_to_num_(0.0), value=ABSENT)
 
 
 def damped(moments: Tensor) -> Tensor:
@@ -105,14 +111,6 @@ def shorter_side(rows: int, columns: int, limit: int) -> Literal["left", "right"
     return "left" if rows < columns else "right"
 
 
-def _blocks(matrices: Tensor, count: int) -> Tensor:
+def column_blocks(matrices: Tensor, count: int) -> Tensor:
+    """A view of shape (matrices, `count`, rows, width)."""
     return torch.unflatten(matrices, 2, (count, -1)).transpose(1, 2)
-
-
-def times_right(matrices: Tensor, root: Tensor, out: Tensor) -> None:
-    """`root` is a right factor's `batch`."""
-    if root.shape[0] == matrices.shape[0]:
-        torch.bmm(matrices, root, out=out)
-    else:
-        count = len(root) // len(matrices)
-        _blocks(out, count).copy_(_blocks(matrices, count) @ root.unflatten(0, (-1, count)))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_, foreach_mul_, foreach_norm
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
-from torch_nc.solvers.whitening import Factor, factor_widths, shorter_side
+from torch_nc.solvers.whitening import Factor, column_blocks, factor_widths, shorter_side
 
 # Scratch space for more numbers than this is given back between steps.
 KEPT_SCRATCH = 2**22
@@ -68,6 +68,13 @@ class Bucket:
         """The left and right ones, as they multiply this process's rows."""
         left = None if self.left is None else self.left.batch[:, self.own]
         return left, None if self.right is None else self.right.batch
+
+    @cached_property
+    def blocks(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """If the right factor has several blocks: those of `work`, of its root and of `spare`."""
+        if self.right is None or (count := self.right.root.shape[1]) == 1:
+            return None
+        return column_blocks(self.work, count), self.right.root, column_blocks(self.spare, count)
 
     @cached_property
     def step_roots(self) -> tuple[Tensor | None, Tensor | None]:

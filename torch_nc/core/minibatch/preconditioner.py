@@ -60,8 +60,11 @@ def precondition(pack: Pack) -> None:
 
 def _times_right(bucket: Bucket, root: Tensor | None) -> None:
     """From `work` to `spare`."""
-    if root is not None:
-        whitening.times_right(bucket.work, root, bucket.spare)
+    if bucket.blocks:
+        work, roots, spare = bucket.blocks
+        spare.copy_(work @ roots)
+    elif root is not None:
+        torch.bmm(bucket.work, root, out=bucket.spare)
     else:
         assert bucket.column_scales is not None
         torch.mul(bucket.work, bucket.column_scales, out=bucket.spare)
