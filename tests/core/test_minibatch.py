@@ -52,7 +52,7 @@ def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
         old = copy.deepcopy(opt.state.get(p))
         opt.step()
     state, size = opt.state[p], p.grad.square().mean().sqrt()
-    gradient = p.grad / max(state["gradient_size"], size)
+    gradient = p.grad / max(old["gradient_size"], size)
     beta = 0.92 - 0.42 / (1 + steps / 12)
     assert_close(state["momentum"], beta * old["momentum"] + (1 - beta) * gradient)
     ahead = (beta * state["momentum"] + (1 - beta) * gradient).flatten()
@@ -116,6 +116,20 @@ def test_one_hot_columns_are_learnt_beside_columns_in_large_units():
         opt.step()
     opt.eval()
     assert nn.functional.mse_loss(model(x), y) < 0.1 * effects[levels].var()
+
+
+@pytest.mark.parametrize(("offset", "batch"), [(5.0, 32), (6.5, 16)])
+def test_rare_events_are_neither_clipped_away_nor_outrun(offset, batch):
+    torch.manual_seed(0)
+    x, model = torch.randn(20_000, 10), mlp([10, 16, 1], nn.ReLU)
+    truth, loss = x[:, :1] + x[:, 1:2].sin() - offset, nn.BCEWithLogitsLoss()
+    y, opt = torch.bernoulli(truth.sigmoid()), KroneckerCubic(model.parameters())
+    for rows in torch.randint(len(x), (600, batch)):
+        opt.zero_grad()
+        loss(model(x[rows]), y[rows]).backward()
+        opt.step()
+    opt.eval()
+    assert loss(model(x), y) < 1.3 * loss(truth, y)
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "lr": 0.5}, {"bounds": (-0.4, 0.4)}])

@@ -53,14 +53,15 @@ class Factor:
         # Few samples need a longer window, or the moment would not have full rank.
         aspect = min(1.0, 2.5 * samples.shape[1] / self.moments.shape[2])
         moments = blocks.mT.bmm(blocks)
-        _fill_absent(moments.view_as(self.moments).diagonal(dim1=2, dim2=3))
+        squares = moments.diagonal(dim1=1, dim2=2)
+        _fill_absent(squares if count == 1 else torch.unflatten(squares, 0, (-1, count)))
         self._moment_batch.lerp_(moments, weight if aspect == 1 else weight * aspect)
 
 
 def _fill_absent(squares: Tensor) -> None:
     """The usual unit is a geometric mean, so that a few in large units do not drown the rest."""
-    present = squares.sign()
-    usual = present.xlogy(squares).sum((1, 2), keepdim=True).div_(present.sum((1, 2), keepdim=True))
+    present, units = squares.sign(), tuple(range(1, squares.ndim))
+    usual = present.xlogy(squares).sum(units, keepdim=True).div_(present.sum(units, keepdim=True))
     squares.addcmul_(squares == 0, usual.exp_().nan_to_num_(0.0), value=ABSENT)
 
 

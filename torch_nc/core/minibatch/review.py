@@ -13,10 +13,10 @@ from torch_nc.steps import relative_length
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
 ROOT_INTERVAL = 256  # the roots are also renewed at earlier reviews whose step is a power of two
-MOST_RISE = 2.0  # a gradient counts as at most this many times its usual size
 # The weights of the latest review in running means.
-NEWEST_SIZE, NEWEST_GRADIENT, NEWEST_CORRELATION = 0.5, 0.15, 0.1
-NEWEST_WHITENED, NEWEST_AGREEMENT = 0.25, 0.3
+NEWEST_SIZE, NEWEST_CORRELATION, NEWEST_WHITENED, NEWEST_AGREEMENT = 0.5, 0.1, 0.25, 0.3
+TYPICAL = 0.25  # a gradient of this share of the recent peak counts in full
+AGREEMENT_STEPS = 32  # until then the agreement falls too fast to be averaged
 
 
 def _interval(step: int) -> int:
@@ -32,12 +32,14 @@ def is_due(step: int) -> bool:
     return step == 1 or step % _interval(step) == 0
 
 
-def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: Tensor) -> None:
-    """Renew each tensor's sizes, balance, gain and relief. `sizes` are the gradient's."""
-    usual = torch.where(pack.gradient_size > 1e-30, pack.gradient_size, sizes)
-    newest = _weight(NEWEST_GRADIENT, step)
-    torch.lerp(usual, sizes.minimum(MOST_RISE * usual), newest, out=pack.gradient_size)
+def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: Tensor) -> Tensor:
+    """Renew each tensor's size, balance, gain and relief, and return how typical its gradient is.
 
+    One whose `sizes` are far below the recent peak may just lack the rare examples. It cannot
+    vouch for longer steps, through the gain or through the agreement.
+    """
+    torch.where(pack.gradient_size > 1e-30, pack.gradient_size, sizes, out=pack.gradient_size)
+    typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(1e-20, 1.0)
     foreach_copy_(pack.spare_parts, weights)
     found = pack.sizes(pack.spare_parts)
     earned = relative_length.earned_size(found, pack.size, pack.least_size, pack.gain)
@@ -51,14 +53,15 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
         torch.sum(bucket.spare, (1, 2), keepdim=True, out=bucket.number)
     slopes = pack.shards.total(pack.number)
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, pack.is_vector, step)
-    pack.gain.copy_(gain)
+    torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
     relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, _interval(step))
     pack.relief.copy_(relief)
     pack.last_rate.copy_(rates)
+    return typical
 
 
-def direction(pack: Pack, step: int, beta: float, valid: Tensor) -> None:
+def direction(pack: Pack, step: int, beta: float, valid: Tensor, typical: Tensor) -> None:
     """Renew the factors and the agreement."""
     gradient = pack.work.clone()
     preconditioner.whiten(pack, valid * _weight(NEWEST_CORRELATION, step))
@@ -68,12 +71,13 @@ def direction(pack: Pack, step: int, beta: float, valid: Tensor) -> None:
         preconditioner.whiten(pack)
 
     # A tensor without any gradient tells nothing, hence the signs as weights.
-    single = pack.sizes(pack.work_parts)
+    single = pack.sizes(pack.work_parts).div_(typical)
     pack.whitened_size.lerp_(single, single.sign().mul_(_weight(NEWEST_WHITENED, step)))
     torch.lerp(gradient, pack.momentum, beta, out=pack.work)
     preconditioner.whiten(pack)
     agreement = pack.sizes(pack.work_parts).div_(pack.whitened_size).clamp_max_(1.0)
-    pack.agreement.lerp_(agreement, agreement.sign().mul_(1.0 if step <= 32 else NEWEST_AGREEMENT))
+    newest = NEWEST_AGREEMENT if step > AGREEMENT_STEPS else 1.0
+    pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
 
     torch.lerp(gradient, pack.momentum, beta, out=pack.spare)
     preconditioner.renew_orthogonalisers(pack, valid)

@@ -9,6 +9,7 @@ from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import relative_length
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.92, 12
+PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
 AVERAGE_POWER = 8  # step t counts as t^8 in the average
 ADAM_RATE = 0.04  # the rate at which AdamW takes steps like these, over `fraction`
 
@@ -43,12 +44,16 @@ def move(
     work, momentum = pack.work, pack.momentum
     before = pack.numbers.clone() if review.is_due(step) else None
 
-    # Measure each gradient in its usual size, so that no unit matters and no spike lingers.
+    # Measure each gradient in its recent peak, so that no unit matters and no spike lingers.
+    # Clipping at the mean would lose rare events, whose large gradients balance all the others.
     sizes = norms.div(pack.root_size).nan_to_num_(0.0, 0.0, 0.0)
     work.nan_to_num_(0.0, 0.0, 0.0)
     if before is not None:
-        review.lengths(pack, step, sizes, weights, rates)
-    pack.scale(valid, pack.gradient_size.maximum(sizes).clamp_min_(1e-30))
+        typical = review.lengths(pack, step, sizes, weights, rates)
+    unit = pack.gradient_size.maximum(sizes)
+    peak = unit.minimum(PEAK_RISE * pack.gradient_size).mul_(1 - max(PEAK_FALL, 1 / (step + 8)))
+    pack.gradient_size.lerp_(peak, valid)
+    pack.scale(valid, unit.clamp_min_(1e-30))
     preconditioner.observe_scales(pack, step, valid)
 
     # Nesterov's momentum starts low, or the long early steps would overshoot.
@@ -56,7 +61,7 @@ def move(
     momentum.lerp_(work, valid * (1 - beta))
 
     if before is not None:
-        review.direction(pack, step, beta, valid)
+        review.direction(pack, step, beta, valid, typical)
         torch.where(valid > 0, pack.numbers, before, out=pack.numbers)
         renew_reach(pack)
     work.lerp_(momentum, beta)
