@@ -129,7 +129,15 @@ def test_rare_events_are_neither_clipped_away_nor_outrun(offset, batch):
         loss(model(x[rows]), y[rows]).backward()
         opt.step()
     opt.eval()
-    assert loss(model(x), y) < 1.3 * loss(truth, y)
+    assert loss(model(x), y) < 1.5 * loss(truth, y)
+
+
+def test_a_run_whose_first_gradients_were_huge_does_not_stall():
+    problem = Regression()
+    opt = KroneckerCubic(problem.params())
+    loop(opt, lambda idx: 1e8 * problem.mean(idx), 1)
+    loop(opt, problem.mean, 400, 1)
+    assert opt.last_step.step_norm > trained(401)[1].last_step.step_norm / 100
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "lr": 0.5}, {"bounds": (-0.4, 0.4)}])

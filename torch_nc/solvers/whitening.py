@@ -1,4 +1,4 @@
-"""Dense factors that remove the correlation among a matrix's rows and among its columns.
+"""Dense factors that whiten a matrix's rows and its columns.
 
 Everything here works on a stack of equal matrices, of shape (count, rows, columns). A factor has
 the shape (count, blocks, width, width); only the right one has more than one block.

@@ -6,16 +6,15 @@
 import math
 import operator
 from collections import defaultdict
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_, foreach_mul_, foreach_norm
+from torch_nc.core.minibatch.bucket import Bucket
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
-from torch_nc.solvers.whitening import Factor, column_blocks, factor_widths, shorter_side
+from torch_nc.solvers.whitening import Factor, factor_widths, shorter_side
 
 # Scratch space for more numbers than this is given back between steps.
 KEPT_SCRATCH = 2**22
@@ -43,45 +42,6 @@ def matrix_shape(param: Tensor) -> tuple[int, int]:
 
 def state_dtype(param: Tensor) -> torch.dtype:
     return torch.float64 if param.dtype in (torch.float64, torch.complex128) else torch.float32
-
-
-@dataclass(frozen=True)
-class Bucket:
-    """Parameters of one matrix shape. Each tensor here has one slice for each of them."""
-
-    rows: int
-    own: slice  # the rows that this process holds
-    chunk: int  # the most that any process holds
-    work: Tensor
-    spare: Tensor
-    number: Tensor
-    # A side has a dense factor or scales. A vector has only the scales of its rows.
-    left: Factor | None
-    right: Factor | None
-    row_scales: Tensor | None
-    column_scales: Tensor | None
-    short: Factor | None  # that of the shorter side
-    orthogonalised_root: Tensor | None  # which steps use in place of its root
-
-    @cached_property
-    def roots(self) -> tuple[Tensor | None, Tensor | None]:
-        """The left and right ones, as they multiply this process's rows."""
-        left = None if self.left is None else self.left.batch[:, self.own]
-        return left, None if self.right is None else self.right.batch
-
-    @cached_property
-    def blocks(self) -> tuple[Tensor, Tensor, Tensor] | None:
-        """If the right factor has several blocks: those of `work`, of its root and of `spare`."""
-        if self.right is None or (count := self.right.root.shape[1]) == 1:
-            return None
-        return column_blocks(self.work, count), self.right.root, column_blocks(self.spare, count)
-
-    @cached_property
-    def step_roots(self) -> tuple[Tensor | None, Tensor | None]:
-        (left, right), root = self.roots, self.orthogonalised_root
-        if root is None:
-            return left, right
-        return (root[:, self.own], right) if self.short is self.left else (left, root)
 
 
 class Pack:

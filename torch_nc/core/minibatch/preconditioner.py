@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from torch_nc.capture.torch_private import foreach_copy_, foreach_mul_
-from torch_nc.core.minibatch.pack import Bucket, Pack
+from torch_nc.core.minibatch.bucket import Bucket
+from torch_nc.core.minibatch.pack import Pack
 from torch_nc.solvers import whitening
 from torch_nc.solvers.orthogonalisation import orthogonaliser
 

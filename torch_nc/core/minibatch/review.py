@@ -16,6 +16,7 @@ ROOT_INTERVAL = 256  # the roots are also renewed at earlier reviews whose step 
 # The weights of the latest review in running means.
 NEWEST_SIZE, NEWEST_CORRELATION, NEWEST_WHITENED, NEWEST_AGREEMENT = 0.5, 0.1, 0.25, 0.3
 TYPICAL = 0.25  # a gradient of this share of the recent peak counts in full
+LEAST_TYPICAL = 1 / 16  # or a run whose first gradients were huge would stall
 AGREEMENT_STEPS = 32  # until then the agreement falls too fast to be averaged
 
 
@@ -39,7 +40,7 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     vouch for longer steps, through the gain or through the agreement.
     """
     torch.where(pack.gradient_size > 1e-30, pack.gradient_size, sizes, out=pack.gradient_size)
-    typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(1e-20, 1.0)
+    typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(LEAST_TYPICAL, 1)
     foreach_copy_(pack.spare_parts, weights)
     found = pack.sizes(pack.spare_parts)
     earned = relative_length.earned_size(found, pack.size, pack.least_size, pack.gain)
