@@ -15,7 +15,7 @@ import torch_nc
 from benchmarks.measure import clock, describe, peak_memory
 from benchmarks.training.networks import LanguageModel, encoder
 
-CYCLE = 32  # steps, after which KroneckerCubic's work repeats
+CYCLE = 32  # early steps, with eight of KroneckerCubic's reviews and one renewal of its roots
 
 
 def optimizer_for(name: str, params: Iterable[Tensor]) -> torch.optim.Optimizer:
