@@ -33,7 +33,7 @@ class Kernels:
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Keep autocast away from solver arithmetic and backward passes."""
     kind = device.type
-    if kind != "meta" and torch.is_autocast_enabled(kind):
+    if torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
 
