@@ -6,11 +6,13 @@ the shape (count, blocks, width, width); only the right one has more than one bl
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from torch_nc.capture.torch_private import foreach_add_, foreach_copy_, foreach_lerp_, foreach_mul_
 from torch_nc.solvers.matrix_functions import damped_inverse_root
 
 SMALL_SIDE = 256  # up to here a side is always dense
@@ -40,29 +42,51 @@ class Factor:
     def identity(self) -> Tensor:
         return self.root.new_ones(self.root.shape[-1]).diag()
 
-    @cached_property
-    def _moment_batch(self) -> Tensor:
-        return self.moments.flatten(0, 1)
-
-    def observe(self, samples: Tensor, weight: Tensor) -> None:
-        """Take in the rows of `samples`. Only their direction counts."""
-        size = torch.linalg.vector_norm(samples, dim=(1, 2), keepdim=True)
-        blocks = samples / size.clamp_min_(1e-15)
+    def gram(self, samples: Tensor) -> Tensor:
+        """The sum of the outer products of the rows of `samples`, in the shape of `moments`."""
         if (count := self.moments.shape[1]) > 1:
-            blocks = column_blocks(blocks, count).flatten(0, 1)
+            samples = column_blocks(samples, count).flatten(0, 1)
+        return samples.mT.bmm(samples).view_as(self.moments)
+
+
+class Estimator:
+    """Keeps the running moments of many factors, with a few operations for all of them.
+
+    Each factor comes with the number of samples that one gradient gives it.
+    """
+
+    def __init__(self, factors: list[tuple[Factor, int]]) -> None:
+        self._moments = [factor.moments for factor, _ in factors]
+        like, shapes = self._moments[0], [moments.shape[:3] for moments in self._moments]
+        counts = [count for count, _, _ in shapes]
+
+        def diagonals(table: Tensor) -> list[Tensor]:
+            parts = zip(table.split(counts), shapes, strict=True)
+            return [part[:, : shape[1:].numel()].view(shape) for part, shape in parts]
+
+        # These tables have a row for each matrix's factor, padded with zeros.
+        widest = max(shape[1:].numel() for shape in shapes)
+        self._squares, self._fill = like.new_zeros(2, sum(counts), widest)
+        self._square_parts, self._fill_parts = diagonals(self._squares), diagonals(self._fill)
+        self._scales, self._weights = numbers = like.new_zeros(2, sum(counts))
+        self._scale_parts, self._weight_parts = (n.view(-1, 1, 1, 1).split(counts) for n in numbers)
         # Few samples need a longer window, or the moment would not have full rank.
-        aspect = min(1.0, 2.5 * samples.shape[1] / self.moments.shape[2])
-        moments = blocks.mT.bmm(blocks)
-        squares = moments.diagonal(dim1=1, dim2=2)
-        _fill_absent(squares if count == 1 else torch.unflatten(squares, 0, (-1, count)))
-        self._moment_batch.lerp_(moments, weight if aspect == 1 else weight * aspect)
+        aspects = [[min(1.0, 2.5 * n / f.root.shape[2])] * len(f.root) for f, n in factors]
+        self._aspects = like.new_tensor(list(chain(*aspects)))
 
-
-def _fill_absent(squares: Tensor) -> None:
-    """The usual unit is a geometric mean, so that a few in large units do not drown the rest."""
-    present, units = squares.sign(), tuple(range(1, squares.ndim))
-    usual = present.xlogy(squares).sum(units, keepdim=True).div_(present.sum(units, keepdim=True))
-    squares.addcmul_(squares == 0, usual.exp_().nan_to_num_(0.0), value=ABSENT)
+    def observe(self, grams: list[Tensor], weight: Tensor) -> None:
+        """Take in a Gram matrix for each factor, and spoil them. Their sizes do not count."""
+        diagonals, squares = [gram.diagonal(dim1=2, dim2=3) for gram in grams], self._squares
+        foreach_copy_(self._square_parts, diagonals)
+        # The usual unit is a geometric mean, so that a few in large units do not drown the rest.
+        present = squares.sign()
+        usual = present.xlogy(squares).sum(1, keepdim=True).div_(present.sum(1, keepdim=True))
+        torch.mul(squares == 0, usual.exp_().nan_to_num_(0.0).mul_(ABSENT), out=self._fill)
+        foreach_add_(diagonals, self._fill_parts)
+        torch.sum(squares, 1, out=self._scales).clamp_min_(1e-30).reciprocal_()
+        foreach_mul_(grams, self._scale_parts)
+        torch.mul(self._aspects, weight, out=self._weights)
+        foreach_lerp_(self._moments, grams, self._weight_parts)
 
 
 def damped(moments: Tensor) -> Tensor:

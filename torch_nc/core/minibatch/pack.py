@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_, foreach_mul_, foreach_norm
 from torch_nc.core.minibatch.bucket import Bucket
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
-from torch_nc.solvers.whitening import Factor, factor_widths, shorter_side
+from torch_nc.solvers.whitening import Estimator, Factor, factor_widths, shorter_side
 
 # Scratch space for more numbers than this is given back between steps.
 KEPT_SCRATCH = 2**22
@@ -96,6 +96,9 @@ class Pack:
             [b.number for b in self.buckets],
         )
         self.matrices = [b for b in self.buckets if b.work.shape[2] > 1]
+        sides = [s for b in self.matrices for s in ((b.right, b.rows), (b.left, b.work.shape[2]))]
+        factors = [(factor, samples) for factor, samples in sides if factor is not None]
+        self.estimator = Estimator(factors) if factors else None
         columns = [b for b in self.buckets if b.work.shape[2] == 1]
         self.vectors, self.vector_spares = [b.work for b in columns], [b.spare for b in columns]
         self.vector_scales = [b.row_scales for b in columns if b.row_scales is not None]

@@ -38,15 +38,18 @@ def whiten(pack: Pack, weight: Tensor | None = None) -> None:
 
     Each side sees the gradient with the other side whitened, as in KL-Shampoo.
     """
+    grams = []
     for bucket in pack.matrices:
         left, right = bucket.roots
         if weight is not None and bucket.right is not None:
             _times_left(pack, bucket, left, bucket.work, bucket.spare)
-            bucket.right.observe(pack.whole(bucket, bucket.spare), weight)
+            grams.append(bucket.right.gram(pack.whole(bucket, bucket.spare)))
         _times_right(bucket, right)
         if weight is not None and bucket.left is not None:
-            bucket.left.observe(pack.whole(bucket, bucket.spare).mT, weight)
+            grams.append(bucket.left.gram(pack.whole(bucket, bucket.spare).mT))
         _times_left(pack, bucket, left, bucket.spare, bucket.work)
+    if weight is not None and pack.estimator is not None:
+        pack.estimator.observe(grams, weight)
     _scale_vectors(pack)
 
 
