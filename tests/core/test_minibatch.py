@@ -53,7 +53,7 @@ def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
         opt.step()
     state, size = opt.state[p], p.grad.square().mean().sqrt()
     gradient = p.grad / max(old["gradient_size"], size)
-    beta = 0.92 - 0.42 / (1 + steps / 12)
+    beta = 0.9 - 0.4 / (1 + steps / 12)
     assert_close(state["momentum"], beta * old["momentum"] + (1 - beta) * gradient)
     ahead = (beta * state["momentum"] + (1 - beta) * gradient).flatten()
 
@@ -69,7 +69,7 @@ def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
     assert opt.last_step.grad_norm == pytest.approx(p.grad.norm().item())
     if steps == 8:  # a review, so the orthogonaliser and the agreement are this step's own
         whitened = (product() @ ahead).square().mean().sqrt()
-        assert_close(state["agreement"], whitened / state["whitened_size"])
+        assert_close(state["agreement"], (whitened / state["whitened_size"]).sqrt() / 2)
         values, vectors = torch.linalg.eigh(product())
         half = vectors * values.sqrt() @ vectors.T
         u, singular, v = torch.linalg.svd((half @ ahead).view(shape), full_matrices=False)

@@ -10,20 +10,21 @@ PEAK = 0.3
 WARM_UP = 8
 DECAY_STEPS = 40
 USUAL_SIZE = 0.05  # of a weight, where nothing better is known
-VECTOR_SHARE = 0.4
-GROWTH = 0.8  # a matrix's steps grow as this power of its size
+VECTOR_SHARE = 0.7
+GROWTH, VECTOR_GROWTH = 0.8, 1 / 3  # steps grow as this power of a tensor's size
+NOISE = 0.25  # the size of the momentum in pure noise, over that of a gradient
 CHANCE_GAIN = 1.15  # a gain up to this is put down to noise
 MOST_SENSITIVITY = 1.65  # times the usual
 LEAST_BALANCE = 1 / 8
 TRAINED_GAIN = 1 / 32
 RISE, FALL = 0.4, 2.0  # of a gain: the doublings of one rise, and the rises that one fall undoes
-PATIENCE = 80  # steps before a matrix's gain rises freely above 1
+PATIENCE = 40  # steps before a matrix's gain rises freely above 1
 FULL_RATE = 0.5  # an `lr` below this slows the rise
 MAX_GAIN = 1e12
 
 
 def fraction(step: int) -> float:
-    """Of a tensor's size, where successive gradients agree fully: a ramp, then a slow decay."""
+    """Of a tensor's size, before the other factors: a ramp, then a slow decay."""
     return PEAK * min(1.0, step / WARM_UP) / math.sqrt(1 + step / DECAY_STEPS)
 
 
@@ -54,9 +55,17 @@ def earned_size(found: Tensor, size: Tensor, least: Tensor, gain: Tensor) -> Ten
 
 def step_scale(size: Tensor, least: Tensor, is_vector: Tensor) -> Tensor:
     """What a step is a fraction of. Vectors bear less than matrices."""
-    size = size.maximum(least)
-    matrix = (size / least).pow_(GROWTH).mul_(least)
-    return torch.where(is_vector, (VECTOR_SHARE**2 * USUAL_SIZE * size).sqrt_(), matrix)
+    growth = size.div(least).clamp_min_(1.0)
+    vector = growth.pow(VECTOR_GROWTH).mul_(VECTOR_SHARE)
+    return torch.where(is_vector, vector, growth.pow_(GROWTH)).mul_(least)
+
+
+def agreement(momentum: Tensor, gradient: Tensor) -> Tensor:
+    """From the sizes of both, whitened: 0.5 if successive gradients agree, 0.25 in pure noise.
+
+    The plain ratio would swing too far: long steps on a slope, and next to none across a valley.
+    """
+    return momentum.div(gradient).clamp_max_(1.0).mul_(NOISE).sqrt_()
 
 
 def balance(sensitivity: Tensor, is_line: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ class Bucket:
     chunk: int  # the most that any process holds
     work: Tensor
     spare: Tensor
+    momentum: Tensor
     number: Tensor
     # A side has a dense factor or scales. A vector has only the scales of its rows.
     left: Factor | None

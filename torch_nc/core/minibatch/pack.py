@@ -172,7 +172,8 @@ class Pack:
         own, chunk = self.shards.rows(length, rows // length)
         shape, views = (count, own.stop - own.start, columns), self.views[first : first + count]
         self._taken[:2] = first + count, entry + math.prod(shape)
-        work, spare = (flat[entry : self._taken[1]].view(shape) for flat in (self.work, self.spare))
+        flats = self.work, self.spare, self.momentum
+        work, spare, momentum = (flat[entry : self._taken[1]].view(shape) for flat in flats)
 
         def publish(name: str, stack: Tensor) -> Tensor:
             for view, part in zip(views, stack, strict=True):
@@ -205,6 +206,7 @@ class Pack:
             chunk,
             work,
             spare,
+            momentum,
             self.number[first : first + count, None, None],
             left,
             right,

@@ -9,10 +9,10 @@ from torch.nn.functional import hardshrink
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import relative_length
+from torch_nc.steps import relative_length, row_norms
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
-ROOT_INTERVAL = 256  # the roots are also renewed at earlier reviews whose step is a power of two
+ROOT_INTERVAL = 256  # at most; early on the roots are renewed twice as often as the step doubles
 # The weights of the latest review in running means.
 NEWEST_SIZE, NEWEST_CORRELATION, NEWEST_WHITENED, NEWEST_AGREEMENT = 0.5, 0.1, 0.25, 0.3
 TYPICAL = 0.25  # a gradient of this share of the recent peak counts in full
@@ -31,6 +31,10 @@ def _weight(newest: float, step: int) -> float:
 
 def is_due(step: int) -> bool:
     return step == 1 or step % _interval(step) == 0
+
+
+def _renews_roots(step: int) -> bool:
+    return step % min(ROOT_INTERVAL, 1 << max(step.bit_length() - 2, 0)) == 0
 
 
 def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: Tensor) -> Tensor:
@@ -62,21 +66,34 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     return typical
 
 
+def rescale_rows(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None:
+    """Add to the step in `work` a change of the rows' norms, for all steps until the next review."""
+    foreach_copy_(pack.spare_parts, weights)
+    pack.spare.mul_(pack.momentum != 0)
+    rates = rates * pack.length_factors.prod(0) / pack.gain.clamp_min(1.0)
+    torch.mul(rates, row_norms.SPEED * _interval(step), out=pack.number)
+    for bucket in pack.matrices:
+        if bucket.rows > 1:
+            slopes = pack.whole(bucket, (bucket.spare * bucket.momentum).sum(2, keepdim=True))
+            changes = row_norms.shrinkage(slopes).mul_(bucket.number)
+            bucket.work.addcmul_(bucket.spare, changes[:, bucket.own])
+
+
 def direction(pack: Pack, step: int, beta: float, valid: Tensor, typical: Tensor) -> None:
     """Renew the factors and the agreement."""
     gradient = pack.work.clone()
     preconditioner.whiten(pack, valid * _weight(NEWEST_CORRELATION, step))
-    if step % ROOT_INTERVAL == 0 or step.bit_count() == 1:
+    if _renews_roots(step):
         preconditioner.renew_roots(pack, valid)
         pack.work.copy_(gradient)
         preconditioner.whiten(pack)
 
     # A tensor without any gradient tells nothing, hence the signs as weights.
-    single = pack.sizes(pack.work_parts).div_(typical)
+    single = pack.sizes(pack.work_parts).div_(typical.square())
     pack.whitened_size.lerp_(single, single.sign().mul_(_weight(NEWEST_WHITENED, step)))
     torch.lerp(gradient, pack.momentum, beta, out=pack.work)
     preconditioner.whiten(pack)
-    agreement = pack.sizes(pack.work_parts).div_(pack.whitened_size).clamp_max_(1.0)
+    agreement = relative_length.agreement(pack.sizes(pack.work_parts), pack.whitened_size)
     newest = NEWEST_AGREEMENT if step > AGREEMENT_STEPS else 1.0
     pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
 

@@ -6,9 +6,9 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import relative_length
+from torch_nc.steps import relative_length, row_norms
 
-FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.92, 12
+FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 12
 PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
 AVERAGE_POWER = 8  # step t counts as t^8 in the average
 ADAM_RATE = 0.04  # the rate at which AdamW takes steps like these, over `fraction`
@@ -51,7 +51,7 @@ def move(
     if before is not None:
         typical = review.lengths(pack, step, sizes, weights, rates)
     unit = pack.gradient_size.maximum(sizes)
-    peak = unit.minimum(PEAK_RISE * pack.gradient_size).mul_(1 - max(PEAK_FALL, 1 / (step + 8)))
+    peak = unit.minimum(PEAK_RISE * pack.gradient_size).mul_(1 - max(PEAK_FALL, 3 / (step + 8)))
     pack.gradient_size.lerp_(peak, valid)
     pack.scale(valid, unit.clamp_min_(1e-30))
     preconditioner.observe_scales(pack, step, valid)
@@ -72,6 +72,9 @@ def move(
     rates = rates.mul(valid).mul_(relative_length.fraction(step))
     lengths = rates * pack.reach
     pack.scale(lengths, pack.norms(pack.work_parts).clamp_min_(1e-20))
+    if before is not None and step >= row_norms.FIRST_STEP:
+        review.rescale_rows(pack, step, weights, rates)
+        lengths = pack.norms(pack.work_parts)
 
     foreach_copy_(pack.spare_parts, weights)
     if decays is not None:
