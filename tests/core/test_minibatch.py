@@ -53,7 +53,7 @@ def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
         opt.step()
     state, size = opt.state[p], p.grad.square().mean().sqrt()
     gradient = p.grad / max(old["gradient_size"], size)
-    beta = 0.9 - 0.4 / (1 + steps / 12)
+    beta = 0.9 - 0.4 / (1 + steps / 24)
     assert_close(state["momentum"], beta * old["momentum"] + (1 - beta) * gradient)
     ahead = (beta * state["momentum"] + (1 - beta) * gradient).flatten()
 

@@ -17,7 +17,7 @@ from torch_nc.solvers.matrix_functions import damped_inverse_root
 
 SMALL_SIDE = 256  # up to here a side is always dense
 BLOCK = 64
-DAMPING = 0.01  # of each diagonal entry
+DAMPING = 0.02  # of each diagonal entry
 FLOOR = 1e-6  # of their mean
 # A unit with no gradient at all is rare, not small. It counts as this share of a usual one, or its
 # next gradient would take the whole step.

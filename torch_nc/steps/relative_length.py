@@ -10,7 +10,7 @@ PEAK = 0.3
 WARM_UP = 8
 DECAY_STEPS = 40
 USUAL_SIZE = 0.05  # of a weight, where nothing better is known
-VECTOR_SHARE = 0.7
+VECTOR_SHARE = 0.6
 GROWTH, VECTOR_GROWTH = 0.8, 1 / 3  # steps grow as this power of a tensor's size
 NOISE = 0.25  # the size of the momentum in pure noise, over that of a gradient
 CHANCE_GAIN = 1.15  # a gain up to this is put down to noise
@@ -18,7 +18,7 @@ MOST_SENSITIVITY = 1.65  # times the usual
 LEAST_BALANCE = 1 / 8
 TRAINED_GAIN = 1 / 32
 RISE, FALL = 0.4, 2.0  # of a gain: the doublings of one rise, and the rises that one fall undoes
-PATIENCE = 40  # steps before a matrix's gain rises freely above 1
+PATIENCE = 80  # steps before a matrix's gain rises freely above 1
 FULL_RATE = 0.5  # an `lr` below this slows the rise
 MAX_GAIN = 1e12
 

@@ -7,7 +7,7 @@ sum is near zero, so its own weights are the flattest direction, and a gate shar
 import torch
 from torch import Tensor
 
-SPEED = 0.06  # of a usual row's norm, against the step's fraction of the weights
+SPEED = 0.08  # of a usual row's norm, against the step's fraction of the weights
 MOST = 4.0  # times the usual row's change
 FIRST_STEP = 80  # before it, rows grow before they have found their directions
 

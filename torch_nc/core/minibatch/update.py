@@ -8,7 +8,7 @@ from torch_nc.core.minibatch import preconditioner, review
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import relative_length, row_norms
 
-FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 12
+FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 24
 PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
 AVERAGE_POWER = 8  # step t counts as t^8 in the average
 ADAM_RATE = 0.04  # the rate at which AdamW takes steps like these, over `fraction`
