@@ -69,7 +69,8 @@ def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
     assert opt.last_step.grad_norm == pytest.approx(p.grad.norm().item())
     if steps == 8:  # a review, so the orthogonaliser and the agreement are this step's own
         whitened = (product() @ ahead).square().mean().sqrt()
-        assert_close(state["agreement"], (whitened / state["whitened_size"]).sqrt() / 2)
+        ratio = whitened / state["whitened_size"]
+        assert_close(state["agreement"], max(ratio, ratio.sqrt() / 2))
         values, vectors = torch.linalg.eigh(product())
         half = vectors * values.sqrt() @ vectors.T
         u, singular, v = torch.linalg.svd((half @ ahead).view(shape), full_matrices=False)

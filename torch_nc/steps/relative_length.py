@@ -61,11 +61,12 @@ def step_scale(size: Tensor, least: Tensor, is_vector: Tensor) -> Tensor:
 
 
 def agreement(momentum: Tensor, gradient: Tensor) -> Tensor:
-    """From the sizes of both, whitened: 0.5 if successive gradients agree, 0.25 in pure noise.
+    """From the sizes of both, whitened: 1 if successive gradients agree, `NOISE` in pure noise.
 
-    The plain ratio would swing too far: long steps on a slope, and next to none across a valley.
+    Where they alternate it falls only as the ratio's root, or the steps along a valley would stall.
     """
-    return momentum.div(gradient).clamp_max_(1.0).mul_(NOISE).sqrt_()
+    ratio = momentum.div(gradient).clamp_max_(1.0)
+    return ratio.maximum(ratio.mul(NOISE).sqrt_())
 
 
 def balance(sensitivity: Tensor, is_line: Tensor) -> Tensor:
