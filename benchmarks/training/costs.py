@@ -16,6 +16,7 @@ from benchmarks.measure import clock, describe, peak_memory
 from benchmarks.training.networks import LanguageModel, encoder
 
 CYCLE = 32  # early steps, with eight of KroneckerCubic's reviews and one renewal of its roots
+BEFORE = 80  # steps that are left out, as their reviews leave the rows' norms
 
 
 def optimizer_for(name: str, params: Iterable[Tensor]) -> torch.optim.Optimizer:
@@ -37,12 +38,12 @@ class Operations(TorchDispatchMode):
 
 
 def operations(name: str, depth: int, device: str = "cpu") -> list[str]:
-    """Those of one cycle, after the first, on a transformer of 12 tensors a layer."""
+    """Those of one cycle, on a transformer of 12 tensors a layer."""
     params = list(encoder(16, depth).to(device).parameters())
     optimizer = optimizer_for(name, params)
     for p in params:
         p.grad = torch.randn_like(p)
-    for _ in range(CYCLE):
+    for _ in range(BEFORE):
         optimizer.step()
     with Operations() as seen:
         for _ in range(CYCLE):
@@ -85,8 +86,7 @@ def measure(model_name: str, name: str, batch: int, device: str) -> tuple[float,
         optimizer.zero_grad()
         gradient = seconds(lambda: loss().backward())
         optimizer.step()
-    # The early renewals of the factors are left out: any later cycle has one.
-    seconds(optimizer.step, CYCLE // 2 - 2)
+    seconds(optimizer.step, BEFORE - 2)
     return gradient, seconds(optimizer.step, CYCLE), peak_memory(device)
 
 

@@ -134,6 +134,17 @@ def test_rare_events_are_learnt_and_very_rare_ones_do_not_diverge(offset, batch,
     assert loss(model(x), y) < excess * loss(truth, y)
 
 
+def test_the_roots_are_renewed_twice_for_each_doubling_of_the_step():
+    p = torch.randn(3, 3, requires_grad=True)
+    opt, root, renewals = KroneckerCubic([p]), torch.zeros(()), []
+    for step in range(1, 1030):
+        p.grad = torch.randn_like(p)
+        opt.step()
+        if not torch.equal(root, root := opt.state[p]["left_root"].clone()):
+            renewals.append(step)
+    assert renewals == [1, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024]
+
+
 def test_a_run_whose_first_gradients_were_huge_does_not_stall():
     problem = Regression()
     opt = KroneckerCubic(problem.params())
@@ -200,7 +211,7 @@ def test_an_insensitive_row_does_not_throttle_a_network():
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
-@pytest.mark.parametrize("steps", [5, 7])
+@pytest.mark.parametrize("steps", [5, 7, 95])
 def test_a_non_finite_gradient_changes_nothing_but_the_count(bad, steps):
     problem, opt = trained(steps, weight_decay=0.1, decoupled_weight_decay=True)
     weights, before = problem.weights(), opt.state_dict()["state"]

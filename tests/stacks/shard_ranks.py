@@ -3,6 +3,7 @@
 import math
 import sys
 from datetime import timedelta
+from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
@@ -10,10 +11,12 @@ from torch import nn
 
 import torch_nc
 from torch_nc.solvers import whitening
+from torch_nc.steps import row_norms
 
 WRAPPERS = ["ddp", "fsdp", "process_group"]
 
 
+@patch.object(row_norms, "FIRST_STEP", 4)
 def run(wrapper=None):
     """Averaged weights, and the matrices inverted. Rows split unevenly, and one shard is empty."""
     torch.manual_seed(0)

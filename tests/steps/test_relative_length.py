@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_nc.steps.relative_length import adapted, balance, correlation_score
+from torch_nc.steps.relative_length import adapted, agreement, balance, correlation_score
 
 INITIALISERS = [
     nn.init.normal_,
@@ -37,6 +37,13 @@ def test_a_gain_rises_downhill_and_not_in_noise_or_against_a_low_rate():
         gain = adapted(gain, torch.ones(3), slopes, rates, torch.ones(3).bool(), step)
     assert gain[0] > 1e5
     assert gain[1:].tolist() == pytest.approx([1, 1], abs=0.03)
+
+
+def test_agreement_is_the_ratio_but_falls_slowly_below_that_of_noise():
+    momenta = torch.tensor([0.0, 0.08, 0.5, 1.2, 2.0, 9.0])
+    assert agreement(momenta, torch.tensor(2.0)).tolist() == pytest.approx(
+        [0, 0.1, 0.25, 0.6, 1, 1]
+    )
 
 
 def test_balance_cuts_the_steps_of_sensitive_tensors_alone():

@@ -12,7 +12,7 @@ from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import relative_length, row_norms
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
-ROOT_INTERVAL = 256  # at most; early on the roots are renewed twice as often as the step doubles
+ROOT_INTERVAL = 256  # at most: earlier, the roots are renewed twice for each doubling of the step
 # The weights of the latest review in running means.
 NEWEST_SIZE, NEWEST_CORRELATION, NEWEST_WHITENED, NEWEST_AGREEMENT = 0.5, 0.1, 0.25, 0.3
 TYPICAL = 0.25  # a gradient of this share of the recent peak counts in full
@@ -67,7 +67,7 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
 
 
 def rescale_rows(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None:
-    """Add to the step in `work` a change of the rows' norms, for all steps until the next review."""
+    """Add to the step in `work` a change of the rows' norms, enough for one interval."""
     foreach_copy_(pack.spare_parts, weights)
     pack.spare.mul_(pack.momentum != 0)
     rates = rates * pack.length_factors.prod(0) / pack.gain.clamp_min(1.0)
@@ -88,7 +88,8 @@ def direction(pack: Pack, step: int, beta: float, valid: Tensor, typical: Tensor
         pack.work.copy_(gradient)
         preconditioner.whiten(pack)
 
-    # A tensor without any gradient tells nothing, hence the signs as weights.
+    # A tensor without any gradient tells nothing, hence the signs as weights. The agreement takes
+    # the root of a low ratio, hence the square.
     single = pack.sizes(pack.work_parts).div_(typical.square())
     pack.whitened_size.lerp_(single, single.sign().mul_(_weight(NEWEST_WHITENED, step)))
     torch.lerp(gradient, pack.momentum, beta, out=pack.work)

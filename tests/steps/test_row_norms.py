@@ -1,0 +1,73 @@
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from benchmarks.training import tasks
+from torch_nc import KroneckerCubic
+from torch_nc.steps import row_norms
+
+
+def test_a_worked_example():
+    slopes = torch.tensor([3.0, 1.0, -2.0, 0.0]).view(1, 4, 1)
+    expected = torch.tensor([2.0, 2 / 3, -8 / 3, 0.0]) / 3.5**0.5
+    assert_close(row_norms.shrinkage(slopes).flatten(), expected)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.integers(0, 999), st.integers(2, 400), st.integers(-12, 12))
+def test_rows_go_downhill_by_bounded_changes_that_cancel_in_any_unit(seed, rows, power):
+    torch.manual_seed(seed)
+    slopes = torch.randn(3, rows, 1, dtype=torch.float64) ** 5
+    changes = row_norms.shrinkage(slopes)
+    assert (changes * slopes >= 0).all()
+    assert changes.abs().max() <= 2 * row_norms.MOST
+    assert changes.sum(1).abs().max() < 1e-10
+    assert_close(row_norms.shrinkage(10.0**power * slopes), changes)
+
+
+def test_rows_that_all_agree_or_have_no_slope_stay():
+    slopes = torch.tensor([[1.0, 2.0, 5.0], [0.0, 0.0, 0.0]])[..., None]
+    assert not row_norms.shrinkage(slopes).any()
+
+
+def last_step(steps, mask=1.0):
+    """With gradients that do not depend on the weights."""
+    torch.manual_seed(0)
+    p = torch.randn(6, 5, dtype=torch.float64, requires_grad=True)
+    opt = KroneckerCubic([p])
+    for _ in range(steps):
+        p.grad, before = mask * torch.randn_like(p), p.detach().clone()
+        opt.step()
+    return before, before - p.detach(), opt
+
+
+def test_a_review_adds_them_to_its_step_and_reports_the_sum(monkeypatch):
+    before, step, opt = last_step(80)
+    (state,) = opt.state.values()
+    assert abs(opt.last_step.step_norm - step.norm()) < 1e-12
+    changes = row_norms.shrinkage((before * state["momentum"]).sum(1).view(1, 6, 1))[0]
+    length = 0.08 * 4 * 0.3 / 3**0.5 * state["agreement"]
+    monkeypatch.setattr(row_norms, "SPEED", 0.0)
+    assert_close(step - last_step(80)[1], length * changes * before)
+
+
+def test_masked_entries_stay():
+    mask = torch.ones(6, 5).tril()
+    assert torch.equal(last_step(80, mask)[1] != 0, mask.bool())
+
+
+def test_the_gates_of_a_recurrent_network_sharpen_sooner(monkeypatch):
+    def loss():
+        task = tasks.build("lstm", 7, "")
+        opt = KroneckerCubic(task.model.parameters())
+        for _, rows in zip(range(700), task.batches(7), strict=False):
+            opt.zero_grad()
+            task.loss_on(rows).backward()
+            opt.step()
+        opt.eval()
+        return task.held_out_loss()
+
+    with_row_norms = loss()
+    monkeypatch.setattr(row_norms, "SPEED", 0.0)
+    assert with_row_norms < 0.6 * loss()
