@@ -136,8 +136,9 @@ def test_fine_tuning_starts_gently_and_still_adapts():
     assert losses[-10:].mean() < losses[:3].mean() / 3
 
 
-def test_two_players_do_not_run_away():
-    torch.manual_seed(0)
+def excursion(seed):
+    """How far a generator strays from the data, against its distance at the start."""
+    torch.manual_seed(seed)
     forger, critic = mlp([3, 12, 2], nn.Tanh), mlp([2, 12, 1], nn.Tanh)
     optimizers, distances = [KroneckerCubic(m.parameters()) for m in (critic, forger)], []
     for _ in range(150):
@@ -150,7 +151,13 @@ def test_two_players_do_not_run_away():
         for opt, loss in zip(optimizers, losses, strict=True):
             descend(opt, loss, 1)
         distances.append((fake + 2).abs().mean().item())
-    assert max(distances) < 4 * distances[0]
+    return max(distances) / distances[0]
+
+
+def test_two_players_do_not_run_away():
+    excursions = sorted(excursion(seed) for seed in range(7))
+    assert excursions[3] < 2
+    assert excursions[-1] < 6
 
 
 def test_entries_without_a_gradient_stay():
