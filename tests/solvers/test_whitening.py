@@ -16,7 +16,7 @@ def test_the_root_is_accurate_in_float32_for_any_rank_and_units(width, count, de
     samples = torch.randn(count, width).double() * torch.logspace(-decades, decades, width)
     moments = samples.T @ samples
     diagonal = moments.diagonal()
-    matrix = (moments + (0.01 * diagonal + 1e-6 * diagonal.mean()).diag()) / diagonal.mean()
+    matrix = (moments + (0.02 * diagonal + 1e-6 * diagonal.mean()).diag()) / diagonal.mean()
     scales = matrix.diagonal().outer(matrix.diagonal()).sqrt()
     expected = scipy.linalg.fractional_matrix_power((matrix / scales).cpu().numpy(), -0.5).real
     found = inverse_root(damped(moments.float()[None, None])[0])[0] * scales.sqrt()
