@@ -79,17 +79,18 @@ def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
         assert (step / step.norm() - polar / polar.norm()).norm() < tolerance
 
 
-def test_each_factor_learns_from_the_gradient_with_the_other_side_whitened():
+@pytest.mark.parametrize(("steps", "weight"), [(20, 1 / 6), (40, 0.19), (44, 0.0)])
+def test_each_factor_learns_from_the_gradient_with_the_other_side_whitened(steps, weight):
     torch.manual_seed(0)
     p = torch.randn(5, 7, dtype=torch.float64, requires_grad=True)
     opt = KroneckerCubic([p])
-    for _ in range(44):
+    for _ in range(steps):
         p.grad, old = torch.randn_like(p), copy.deepcopy(opt.state.get(p))
         opt.step()
     sides = {"left": (p.grad @ old["right_root"][0]).T, "right": old["left_root"][0] @ p.grad}
     for side, samples in sides.items():
         newest = samples.T @ samples / samples.square().sum()
-        assert_close(opt.state[p][f"{side}_moments"], 0.9 * old[f"{side}_moments"] + 0.1 * newest)
+        assert_close(opt.state[p][f"{side}_moments"], old[f"{side}_moments"].lerp(newest, weight))
 
 
 @pytest.mark.parametrize(("size", "gain"), [(0.0, 0.3**-0.5), (0.01, 100 * 300**0.3)])
@@ -200,6 +201,20 @@ def test_only_a_true_matrix_is_a_yardstick_for_the_balance(shape, balance):
     (other.sum() + 1e3 * scalar).backward()
     opt.step()
     assert opt.state[scalar]["balance"] == balance
+
+
+def test_a_sensitive_matrix_that_keeps_going_downhill_soon_takes_back_its_cut():
+    # Such is a new head behind adapters.
+    torch.manual_seed(0)
+    adapter, head = (torch.randn(4, 4, requires_grad=True) for _ in range(2))
+    opt = KroneckerCubic([adapter, head])
+    for _ in range(32):
+        opt.zero_grad()
+        (adapter.sum() + 200 * head.sum()).backward()
+        opt.step()
+    assert opt.state[head]["balance"] == 1 / 8
+    assert 6 < opt.state[head]["gain"] < 11
+    assert opt.state[adapter]["gain"] < 1.2
 
 
 def test_an_insensitive_row_does_not_throttle_a_network():

@@ -10,6 +10,7 @@ PEAK = 0.3
 WARM_UP = 8
 DECAY_STEPS = 40
 USUAL_SIZE = 0.05  # of a weight, where nothing better is known
+ZERO_SIZE = 0.6  # of a matrix that starts at zero, times the root of its longer side
 VECTOR_SHARE = 0.6
 GROWTH, VECTOR_GROWTH = 0.8, 1 / 3  # steps grow as this power of a tensor's size
 NOISE = 0.25  # the size of the momentum in pure noise, over that of a gradient
@@ -41,7 +42,7 @@ def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
     """What a tensor's size counts as at least, from its root mean square at first."""
     if len(shape) < 2:
         return torch.full_like(size, USUAL_SIZE)
-    usual = 0.3 / math.sqrt(max(shape[0], math.prod(shape[1:])))
+    usual = ZERO_SIZE / math.sqrt(max(shape[0], math.prod(shape[1:])))
     return torch.where(size > 0, size.clamp_min(1e-3), usual)
 
 
@@ -84,15 +85,15 @@ def balance(sensitivity: Tensor, is_line: Tensor) -> Tensor:
 
 
 def adapted(
-    gain: Tensor, least: Tensor, slope: Tensor, rate: Tensor, is_vector: Tensor, step: int
+    gain: Tensor, least: Tensor, slope: Tensor, rate: Tensor, free: Tensor, step: int
 ) -> Tensor:
     """Raise the gain of a tensor that is still going downhill, and let the others fall back.
 
     `slope` is the gradient times the way from the average to the weights. In pure noise its sign is
     a toss-up, and the gain sinks to `least`. A low `rate` stops the rise, which would undo it.
-    At first everything goes downhill, and a matrix's steps already grow with its size.
+    At first everything goes downhill, so only the `free` rise at full speed.
     """
-    speed = torch.where(is_vector | (gain < 1), RISE, RISE * min(1.0, step / PATIENCE) ** 2)
+    speed = torch.where(free, RISE, RISE * min(1.0, step / PATIENCE) ** 2)
     change = torch.where(slope < 0, (rate / FULL_RATE).clamp_max_(1.0).square_(), -FALL).mul_(speed)
     return change.exp2_().mul_(gain).clamp_max_(MAX_GAIN).maximum(least)
 

@@ -89,17 +89,23 @@ def _scale_vectors(pack: Pack) -> None:
         foreach_mul_(pack.vectors, pack.vector_scales)
 
 
-def renew_orthogonalisers(pack: Pack, valid: Tensor) -> None:
-    """`work` holds the whitened form of the momentum in `spare`."""
+def orthogonalise(pack: Pack, valid: Tensor) -> None:
+    """`work`, the whitened form of the momentum in `spare`. Later steps keep the factors found."""
     for bucket in pack.matrices:
         if (short := bucket.short) is None or bucket.orthogonalised_root is None:
             continue
         if short is bucket.left:
-            gram = pack.whole(bucket, bucket.work).bmm(pack.whole(bucket, bucket.spare).mT)
-            root = orthogonaliser(gram, short.identity).bmm(short.batch)
+            whitened = pack.whole(bucket, bucket.work)
+            gram = whitened.bmm(pack.whole(bucket, bucket.spare).mT)
+            factor = orthogonaliser(gram, short.identity)
+            root = factor.bmm(short.batch)
+            torch.bmm(factor[:, bucket.own], whitened, out=bucket.spare)
         else:
             gram = pack.shards.total(bucket.spare.mT.bmm(bucket.work))
-            root = short.batch.bmm(orthogonaliser(gram, short.identity))
+            factor = orthogonaliser(gram, short.identity)
+            root = short.batch.bmm(factor)
+            torch.bmm(bucket.work, factor, out=bucket.spare)
+        bucket.work.copy_(bucket.spare)
         bucket.orthogonalised_root.lerp_(root, valid)
 
 

@@ -1,10 +1,9 @@
-"""The part of the mini-batch update that is done every few steps. The gradient is in `work`."""
+"""The part of the mini-batch update that is done every few steps."""
 
 from bisect import bisect_left
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardshrink
 
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner
@@ -17,16 +16,16 @@ ROOT_INTERVAL = 256  # at most: earlier, the roots are renewed twice for each do
 NEWEST_SIZE, NEWEST_CORRELATION, NEWEST_WHITENED, NEWEST_AGREEMENT = 0.5, 0.1, 0.25, 0.3
 TYPICAL = 0.25  # a gradient of this share of the recent peak counts in full
 LEAST_TYPICAL = 1 / 16  # or a run whose first gradients were huge would stall
-AGREEMENT_STEPS = 32  # until then the agreement falls too fast to be averaged
+EARLY_STEPS = 32  # until then the factors and the agreement change too fast to be averaged for long
 
 
 def _interval(step: int) -> int:
     return INTERVAL << bisect_left(DOUBLINGS, step)
 
 
-def _weight(newest: float, step: int) -> float:
-    """A running mean is a plain one while there have been few reviews."""
-    return max(newest, 1 / (1 + step // INTERVAL))
+def _weight(newest: float, step: int, reviews: int) -> float:
+    """Of a sample that stands for so many `reviews`. While there are few, the mean is plain."""
+    return max(1 - (1 - newest) ** reviews, 1 / (1 + step // INTERVAL))
 
 
 def is_due(step: int) -> bool:
@@ -57,7 +56,9 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     for bucket in pack.buckets:
         torch.sum(bucket.spare, (1, 2), keepdim=True, out=bucket.number)
     slopes = pack.shards.total(pack.number)
-    gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, pack.is_vector, step)
+    # A matrix's steps already grow with its size, so it hurries only to take back a cut.
+    free = pack.is_vector | (pack.gain * pack.balance < 1)
+    gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
     relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, _interval(step))
@@ -79,10 +80,13 @@ def rescale_rows(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) ->
             bucket.work.addcmul_(bucket.spare, changes[:, bucket.own])
 
 
-def direction(pack: Pack, step: int, beta: float, valid: Tensor, typical: Tensor) -> None:
-    """Renew the factors and the agreement."""
+def factors(pack: Pack, step: int, valid: Tensor, typical: Tensor) -> None:
+    """Learn from the gradient, if its turn has come, and leave it in `work`."""
+    turns = 1 if step <= EARLY_STEPS else 2  # this is half of a review's cost
+    if step > 1 and step % (turns * _interval(step)):
+        return
     gradient = pack.work.clone()
-    preconditioner.whiten(pack, valid * _weight(NEWEST_CORRELATION, step))
+    preconditioner.whiten(pack, valid * _weight(NEWEST_CORRELATION, step, turns))
     if _renews_roots(step):
         preconditioner.renew_roots(pack, valid)
         pack.work.copy_(gradient)
@@ -91,15 +95,19 @@ def direction(pack: Pack, step: int, beta: float, valid: Tensor, typical: Tensor
     # A tensor without any gradient tells nothing, hence the signs as weights. The agreement takes
     # the root of a low ratio, hence the square.
     single = pack.sizes(pack.work_parts).div_(typical.square())
-    pack.whitened_size.lerp_(single, single.sign().mul_(_weight(NEWEST_WHITENED, step)))
-    torch.lerp(gradient, pack.momentum, beta, out=pack.work)
-    preconditioner.whiten(pack)
-    agreement = relative_length.agreement(pack.sizes(pack.work_parts), pack.whitened_size)
-    newest = NEWEST_AGREEMENT if step > AGREEMENT_STEPS else 1.0
-    pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
-
-    torch.lerp(gradient, pack.momentum, beta, out=pack.spare)
-    preconditioner.renew_orthogonalisers(pack, valid)
+    pack.whitened_size.lerp_(single, single.sign().mul_(_weight(NEWEST_WHITENED, step, turns)))
     pack.work.copy_(gradient)
     # The momentum of dead units decays into subnormal numbers, on which many CPUs crawl.
-    pack.momentum.copy_(hardshrink(pack.momentum, 1e-12))
+    torch.hardshrink(pack.momentum, 1e-12, out=pack.momentum)
+
+
+def precondition(pack: Pack, step: int, valid: Tensor) -> None:
+    """The momentum in `work`, in place, renewing the agreement and the orthogonalisers."""
+    momentum = pack.work.clone()
+    preconditioner.whiten(pack)
+    agreement = relative_length.agreement(pack.sizes(pack.work_parts), pack.whitened_size)
+    newest = NEWEST_AGREEMENT if step > EARLY_STEPS else 1.0
+    pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
+    pack.spare.copy_(momentum)
+    del momentum
+    preconditioner.orthogonalise(pack, valid)

@@ -42,13 +42,14 @@ def move(
     each parameter. If `valid` is 0 and not 1, the state and the weights stay as they are.
     """
     work, momentum = pack.work, pack.momentum
-    before = pack.numbers.clone() if review.is_due(step) else None
+    reviewing = review.is_due(step)
 
     # Measure each gradient in its recent peak, so that no unit matters and no spike lingers.
     # Clipping at the mean would lose rare events, whose large gradients balance all the others.
     sizes = norms.div(pack.root_size).nan_to_num_(0.0, 0.0, 0.0)
     work.nan_to_num_(0.0, 0.0, 0.0)
-    if before is not None:
+    if reviewing:
+        before = pack.numbers.clone()
         typical = review.lengths(pack, step, sizes, weights, rates)
     unit = pack.gradient_size.maximum(sizes)
     peak = unit.minimum(PEAK_RISE * pack.gradient_size).mul_(1 - max(PEAK_FALL, 3 / (step + 8)))
@@ -60,19 +61,22 @@ def move(
     beta = MOMENTUM + (FIRST_MOMENTUM - MOMENTUM) / (1 + step / MOMENTUM_STEPS)
     momentum.lerp_(work, valid * (1 - beta))
 
-    if before is not None:
-        review.direction(pack, step, beta, valid, typical)
+    if reviewing:
+        review.factors(pack, step, valid, typical)
+    work.lerp_(momentum, beta)
+    if reviewing:
+        review.precondition(pack, step, valid)
         torch.where(valid > 0, pack.numbers, before, out=pack.numbers)
         renew_reach(pack)
-    work.lerp_(momentum, beta)
-    preconditioner.precondition(pack)
+    else:
+        preconditioner.precondition(pack)
     # Whitening mixes entries. One that never had a gradient must stay where it is.
     work.mul_(torch.ne(momentum, 0, out=pack.spare))
 
     rates = rates.mul(valid).mul_(relative_length.fraction(step))
     lengths = rates * pack.reach
     pack.scale(lengths, pack.norms(pack.work_parts).clamp_min_(1e-20))
-    if before is not None and step >= row_norms.FIRST_STEP:
+    if reviewing and step >= row_norms.FIRST_STEP:
         review.rescale_rows(pack, step, weights, rates)
         lengths = pack.norms(pack.work_parts)
 
