@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -61,9 +62,26 @@ def characters(length: int) -> Tensor:
     return _shuffled(text.unfold(0, length, length))
 
 
-def _source() -> str:
+def reference_windows(encode: Callable[[str], list[int]], length: int) -> Tensor:
+    """The same, of a model's own tokens."""
+    return _shuffled(torch.tensor(encode(_reference())).unfold(0, length, length))
+
+
+def _modules() -> list[str]:
     files = sorted(Path(re.__file__).parent.parent.glob("*.py"))[:120]
-    return " ".join(file.read_text(errors="ignore") for file in files)
+    return [file.read_text(errors="ignore") for file in files]
+
+
+def _source() -> str:
+    return " ".join(_modules())
+
+
+def module_windows(encode: Callable[[str], list[int]], length: int) -> tuple[Tensor, Tensor]:
+    """Windows of tokens from ten long modules of the standard library, and which each is from."""
+    texts = sorted(_modules(), key=len)[-10:]
+    windows = [torch.tensor(encode(text)).unfold(0, length, length)[:500] for text in texts]
+    labels = [torch.full((len(part),), k) for k, part in enumerate(windows)]
+    return _shuffled(torch.cat(windows)), _shuffled(torch.cat(labels))
 
 
 @cache

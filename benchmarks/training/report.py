@@ -17,7 +17,8 @@ def _finals(runs: dict[str, dict[str, Any]]) -> list[float]:
 
 
 def _names(results: Results) -> dict[str, str]:
-    return {name: name + " †" * (name in HELD_OUT) for name in TASKS if name in results}
+    names = (name for name in (*TASKS, *results) if name in results)
+    return {name: name + " †" * (name in HELD_OUT) for name in names}
 
 
 def table(results: Results) -> str:

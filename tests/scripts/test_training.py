@@ -85,6 +85,24 @@ def test_every_rival_trains_every_task(name):
     assert math.isfinite(task.held_out_loss())
 
 
+def test_the_race_on_published_models_tunes_adamw_and_reports(monkeypatch, capsys):
+    from benchmarks.training import pretrained
+
+    monkeypatch.setitem(pretrained.TASKS, "minilm", (TASKS["table"], 0.01))
+    pretrained.main(["--tasks=minilm", "--seeds=1", "--seconds=0.03"])
+    *_, trials, _, titles, _, row = capsys.readouterr().out.splitlines()
+    assert "'0.02':" in trials
+    assert titles == "| Task | AdamW | Ours | Diagonal |"
+    assert all(math.isfinite(float(cell.strip(" *"))) for cell in row.split("|")[2:-1])
+
+
+def test_each_window_has_the_label_of_its_module():
+    from benchmarks.training.data import module_windows
+
+    windows, labels = module_windows(lambda text: [len(text)] * 8, 4)
+    assert torch.equal(windows[:, 0].unique(return_inverse=True)[1], labels)
+
+
 def test_every_tuned_rate_has_a_worse_one_on_either_side():
     from benchmarks.training.entrants import RIVALS
     from benchmarks.training.tune import TUNED, best_rate, climb

@@ -1,0 +1,117 @@
+"""Fine-tune published models against tuned AdamW, at equal time. Downloads about 500 MB."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from statistics import median
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, interpolate
+
+from benchmarks.measure import describe
+from benchmarks.training import data, report
+from benchmarks.training.entrants import ABLATION, Entrant, adamw
+from benchmarks.training.networks import LowRankAdapter
+from benchmarks.training.run import Run, race
+from benchmarks.training.tasks import Task
+from benchmarks.training.tune import SEED, best_rate, climb
+
+RANK = 8
+
+
+def _resnet(root: str) -> Task:
+    from huggingface_hub import hf_hub_download
+    from safetensors.torch import load_file
+    from torchvision.models import resnet18
+
+    model = resnet18()
+    model.load_state_dict(load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")))
+    model.fc = nn.Linear(512, 10)
+
+    def loss(images: Tensor, labels: Tensor) -> Tensor:
+        images = interpolate(images, 40, mode="bilinear").expand(-1, 3, -1, -1)
+        return cross_entropy(model(images), labels)
+
+    return Task(model, loss, data.digits(root), 32, 1000)
+
+
+def _minilm(root: str, adapters: bool) -> Task:
+    """Tell from 16 tokens which of ten modules they belong to."""
+    from transformers import AutoModel, AutoTokenizer
+
+    name = "sentence-transformers/all-MiniLM-L6-v2"
+    body, head = AutoModel.from_pretrained(name, add_pooling_layer=False), nn.Linear(384, 10)
+    if adapters:
+        for layer in body.requires_grad_(False).encoder.layer:
+            attention = layer.attention.self
+            attention.query = LowRankAdapter(attention.query, RANK)
+            attention.value = LowRankAdapter(attention.value, RANK)
+
+    def loss(tokens: Tensor, labels: Tensor) -> Tensor:
+        return cross_entropy(head(body(tokens).last_hidden_state.mean(1)), labels)
+
+    columns = data.module_windows(AutoTokenizer.from_pretrained(name).encode, 16)
+    return Task(nn.ModuleList([body, head]).train(), loss, columns, 16, 750)
+
+
+def _gpt2(root: str) -> Task:
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    name = "distilbert/distilgpt2"
+    model = AutoModelForCausalLM.from_pretrained(name).requires_grad_(False)
+    for block in model.transformer.h:
+        transposed = block.attn.c_attn
+        layer = nn.Linear(*transposed.weight.shape)
+        layer.load_state_dict({"weight": transposed.weight.T, "bias": transposed.bias})
+        block.attn.c_attn = LowRankAdapter(layer, RANK)
+    windows = data.reference_windows(AutoTokenizer.from_pretrained(name).encode, 24)
+    return Task(model.train(), lambda text: model(text, labels=text).loss, (windows,), 4, 100)
+
+
+# With the rate at which the search for AdamW's starts.
+TASKS: dict[str, tuple[Callable[[str], Task], float]] = {
+    "resnet18": (_resnet, 0.004),
+    "minilm": (partial(_minilm, adapters=False), 0.0005),
+    "minilm-adapters": (partial(_minilm, adapters=True), 0.008),
+    "distilgpt2-adapters": (_gpt2, 0.008),
+}
+
+
+def compare(name: str, seeds: int, seconds: float, root: str) -> report.Results:
+    build, first_rate = TASKS[name]
+
+    def start(make: Callable[[Task], Entrant], seed: int) -> Run:
+        torch.manual_seed(seed)
+        return Run(build(root), make, seed, seconds)
+
+    def trial(rate: float) -> float:
+        return race({"": start(partial(adamw, lr=rate), SEED)})[""].losses[-1]
+
+    trials = {str(rate): loss for rate, loss in climb(trial, first_rate).items()}
+    print(name, "AdamW's rates and losses:", trials, flush=True)
+    field = {"AdamW": partial(adamw, lr=best_rate(trials))}
+    field |= {label: ABLATION[label] for label in ("Ours", "Diagonal")}
+    rounds = [race({k: start(make, seed) for k, make in field.items()}) for seed in range(seeds)]
+    print(name, "steps:", {k: median(found[k].steps for found in rounds) for k in field})
+    return {name: {k: {str(n): asdict(found[k]) for n, found in enumerate(rounds)} for k in field}}
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", nargs="+", default=list(TASKS), choices=TASKS)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seconds", type=float, default=30.0)
+    parser.add_argument("--data", default="data", help="MNIST, in torchvision's layout")
+    args = parser.parse_args(argv)
+    torch.set_num_threads(1)
+    print(describe("cpu"))
+    results: report.Results = {}
+    for name in args.tasks:
+        results |= compare(name, args.seeds, args.seconds, args.data)
+    print(report.table(results))
+
+
+if __name__ == "__main__":
+    main()
