@@ -217,6 +217,26 @@ def test_a_sensitive_matrix_that_keeps_going_downhill_soon_takes_back_its_cut():
     assert opt.state[adapter]["gain"] < 1.2
 
 
+@pytest.mark.parametrize(
+    ("trained", "fresh", "gain"),
+    [
+        (3, [], 1 / 128),
+        (3, [(64, 64)], 1 / 128),
+        (3, [(10, 64)], 1 / 32),
+        (3, [(1, 64)], 1 / 32),
+        (1, [(64, 64)] * 2, 1),
+    ],
+)
+def test_a_trained_network_starts_most_gently_without_a_new_head(trained, fresh, gain):
+    torch.manual_seed(0)
+    body = torch.randn(trained, 64, 96) + torch.randn(trained, 64, 4) @ torch.randn(4, 96)
+    params = [p.clone().requires_grad_() for p in (*body, *map(torch.randn, [*fresh, (64,)]))]
+    opt = KroneckerCubic(params)
+    sum(p.square().sum() for p in params).backward()
+    opt.step()
+    assert {opt.state[p]["least_gain"].item() for p in params} == {gain}
+
+
 def test_an_insensitive_row_does_not_throttle_a_network():
     matrix, row = (torch.ones(shape, requires_grad=True) for shape in [(4, 4), (1, 4)])
     opt = KroneckerCubic([matrix, row])

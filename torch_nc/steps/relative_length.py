@@ -1,7 +1,7 @@
 """The length of a mini-batch step: a fraction of each tensor's own size, times learnt factors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ NOISE = 0.25  # the size of the momentum in pure noise, over that of a gradient
 CHANCE_GAIN = 1.15  # a gain up to this is put down to noise
 MOST_SENSITIVITY = 1.65  # times the usual
 LEAST_BALANCE = 1 / 8
-TRAINED_GAIN = 1 / 32
+TRAINED_GAIN, SAME_HEAD_GAIN = 1 / 32, 1 / 128
 RISE, FALL = 0.4, 2.0  # of a gain: the doublings of one rise, and the rises that one fall undoes
 PATIENCE = 80  # steps before a matrix's gain rises freely above 1
 FULL_RATE = 0.5  # an `lr` below this slows the rise
@@ -113,6 +113,21 @@ def correlation_score(matrices: Tensor) -> Tensor:
     return excess.triu(1).sum((1, 2)) / matrices.shape[1]
 
 
-def first_gain(scores: Tensor) -> Tensor:
-    """Low if half of the matrices look trained, so that fine-tuning keeps what they know."""
-    return torch.where((scores > 4).float().mean() >= 0.5, TRAINED_GAIN, 1.0)
+def first_gain(stacks: Iterable[Tensor]) -> Tensor | float:
+    """Low if half of the matrices look trained, so that fine-tuning keeps what they know.
+
+    It is lower still if none can be a new head, as the model then starts close to its goal. Square
+    ones are no heads, and in attention often stay orthogonal. One too narrow to judge may be one.
+    """
+    trained, no_head, narrow = [], [], False
+    for matrices in stacks:
+        _, rows, columns = matrices.shape
+        if min(rows, columns) < 8:
+            narrow = True
+        else:
+            trained.append(correlation_score(matrices) > 4)
+            no_head.append(trained[-1] | (rows == columns))
+    if not trained:
+        return 1.0
+    low = torch.where(torch.cat(no_head).all() & (not narrow), SAME_HEAD_GAIN, TRAINED_GAIN)
+    return torch.where(torch.cat(trained).float().mean() >= 0.5, low, 1.0)

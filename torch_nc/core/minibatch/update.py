@@ -21,9 +21,7 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     pack.size.copy_(pack.sizes(pack.spare_parts))
     sizes = zip(pack.params, pack.size, strict=True)
     pack.least_size.copy_(torch.stack([relative_length.least_size(p.shape, s) for p, s in sizes]))
-    wide = [b for b in pack.buckets if min(b.rows, b.work.shape[2]) >= 8]
-    scores = [relative_length.correlation_score(pack.whole(b, b.spare)) for b in wide]
-    pack.least_gain.fill_(relative_length.first_gain(torch.cat(scores)) if scores else 1.0)
+    pack.least_gain.fill_(relative_length.first_gain(pack.whole(b, b.spare) for b in pack.matrices))
     pack.gain.copy_(pack.least_gain)
 
 
