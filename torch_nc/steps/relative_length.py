@@ -117,7 +117,7 @@ def first_gain(stacks: Iterable[Tensor]) -> Tensor | float:
     """Low if half of the matrices look trained, so that fine-tuning keeps what they know.
 
     It is lower still if none can be a new head, as the model then starts close to its goal. Square
-    ones are no heads, and in attention often stay orthogonal. One too narrow to judge may be one.
+    ones are no heads, and in attention often stay orthogonal. A head may be too narrow to judge.
     """
     trained, no_head, narrow = [], [], False
     for matrices in stacks:

@@ -90,7 +90,7 @@ def _scale_vectors(pack: Pack) -> None:
 
 
 def orthogonalise(pack: Pack, valid: Tensor) -> None:
-    """`work`, the whitened form of the momentum in `spare`. Later steps keep the factors found."""
+    """Orthogonalise `work`, which is the momentum in `spare` whitened, and keep the factors."""
     for bucket in pack.matrices:
         if (short := bucket.short) is None or bucket.orthogonalised_root is None:
             continue

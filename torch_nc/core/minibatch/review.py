@@ -82,7 +82,7 @@ def rescale_rows(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) ->
 
 def factors(pack: Pack, step: int, valid: Tensor, typical: Tensor) -> None:
     """Learn from the gradient, if its turn has come, and leave it in `work`."""
-    turns = 1 if step <= EARLY_STEPS else 2  # this is half of a review's cost
+    turns = 1 if step <= EARLY_STEPS else 2  # this is a third of a review's cost or more
     if step > 1 and step % (turns * _interval(step)):
         return
     gradient = pack.work.clone()
@@ -102,7 +102,7 @@ def factors(pack: Pack, step: int, valid: Tensor, typical: Tensor) -> None:
 
 
 def precondition(pack: Pack, step: int, valid: Tensor) -> None:
-    """The momentum in `work`, in place, renewing the agreement and the orthogonalisers."""
+    """Precondition the momentum in `work`, and renew the agreement and the orthogonalisers."""
     momentum = pack.work.clone()
     preconditioner.whiten(pack)
     agreement = relative_length.agreement(pack.sizes(pack.work_parts), pack.whitened_size)
