@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 
@@ -20,6 +20,10 @@ def _generator() -> torch.Generator:
 
 def _shuffled(rows: Tensor) -> Tensor:
     return rows[torch.randperm(len(rows), generator=_generator())]
+
+
+def _windows(tokens: Iterable[int], length: int) -> Tensor:
+    return torch.tensor(list(tokens)).unfold(0, length, length)
 
 
 @cache
@@ -58,13 +62,12 @@ def _reference() -> str:
 @cache
 def characters(length: int) -> Tensor:
     """Windows of the reference that do not overlap."""
-    text = torch.tensor(list(_reference().encode("ascii", "ignore")))
-    return _shuffled(text.unfold(0, length, length))
+    return _shuffled(_windows(_reference().encode("ascii", "ignore"), length))
 
 
 def reference_windows(encode: Callable[[str], list[int]], length: int) -> Tensor:
     """The same, of a model's own tokens."""
-    return _shuffled(torch.tensor(encode(_reference())).unfold(0, length, length))
+    return _shuffled(_windows(encode(_reference()), length))
 
 
 def _modules() -> list[str]:
@@ -79,7 +82,7 @@ def _source() -> str:
 def module_windows(encode: Callable[[str], list[int]], length: int) -> tuple[Tensor, Tensor]:
     """Windows of tokens from ten long modules of the standard library, and which each is from."""
     texts = sorted(_modules(), key=len)[-10:]
-    windows = [torch.tensor(encode(text)).unfold(0, length, length)[:500] for text in texts]
+    windows = [_windows(encode(text), length)[:500] for text in texts]
     labels = [torch.full((len(part),), k) for k, part in enumerate(windows)]
     return _shuffled(torch.cat(windows)), _shuffled(torch.cat(labels))
 
@@ -90,7 +93,7 @@ def words(vocabulary: int, length: int) -> Tensor:
     tokens = re.findall(r"[a-z]+|[^\sa-z]", _source().lower())
     common = Counter(tokens).most_common(vocabulary - 1)
     number = {token: k for k, (token, _) in enumerate(common, 1)}
-    return _shuffled(torch.tensor([number.get(t, 0) for t in tokens]).unfold(0, length, length))
+    return _shuffled(_windows((number.get(t, 0) for t in tokens), length))
 
 
 @cache
@@ -148,7 +151,7 @@ def ratings(users: int, items: int) -> tuple[Tensor, Tensor]:
 def source_characters(length: int) -> Tensor:
     """Windows of the source of Python's standard library."""
     text = re.sub(r"\s+", " ", _source())[:1_500_000]
-    return _shuffled(torch.tensor(list(text.encode("ascii", "ignore"))).unfold(0, length, length))
+    return _shuffled(_windows(text.encode("ascii", "ignore"), length))
 
 
 @cache

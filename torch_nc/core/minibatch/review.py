@@ -28,8 +28,9 @@ def _weight(newest: float, step: int, reviews: int) -> float:
     return max(1 - (1 - newest) ** reviews, 1 / (1 + step // INTERVAL))
 
 
-def is_due(step: int) -> bool:
-    return step == 1 or step % _interval(step) == 0
+def is_due(step: int, turns: int = 1) -> bool:
+    """Whether `step` has something that is done once in so many reviews."""
+    return step == 1 or step % (turns * _interval(step)) == 0
 
 
 def _renews_roots(step: int) -> bool:
@@ -83,7 +84,7 @@ def rescale_rows(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) ->
 def factors(pack: Pack, step: int, valid: Tensor, typical: Tensor) -> None:
     """Learn from the gradient, if its turn has come, and leave it in `work`."""
     turns = 1 if step <= EARLY_STEPS else 2  # this is a third of a review's cost or more
-    if step > 1 and step % (turns * _interval(step)):
+    if not is_due(step, turns):
         return
     gradient = pack.work.clone()
     preconditioner.whiten(pack, valid * _weight(NEWEST_CORRELATION, step, turns))
