@@ -14,9 +14,6 @@ from torch.testing import assert_close
 from examples.models import mlp
 from tests.helpers import Regression, flat, same
 from torch_nc import KroneckerCubic, Status
-from torch_nc.core.minibatch.pack import Pack
-from torch_nc.objective.shards import Shards
-from torch_nc.solvers.whitening import factor_widths
 
 pytestmark = pytest.mark.filterwarnings("ignore:Converting a tensor")
 
@@ -38,15 +35,21 @@ def trained(steps, dtype=torch.float64, **options):
 def dense_side(state, side, scales, root):
     if f"{side}_root" not in state:
         return state[scales].rsqrt().diag()
-    return torch.block_diag(*state[f"{side}_root"]) if root is None else root
+    return torch.block_diag(*(state[f"{side}_root"] if root is None else root))
 
 
-@pytest.mark.parametrize("shape", [(5, 7), (7, 5), (6, 6), (257, 2), (2, 257), (3, 258)])
+@pytest.mark.parametrize(
+    ("shape", "limit"),
+    [
+        *((shape, 1024) for shape in [(5, 7), (7, 5), (6, 6), (257, 2), (2, 257), (3, 258)]),
+        *((shape, 4) for shape in [(8, 12), (12, 8), (9, 9), (6, 7)]),
+    ],
+)
 @pytest.mark.parametrize("steps", [8, 9])
-def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
+def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, limit, steps):
     torch.manual_seed(0)
     p = torch.randn(shape, dtype=torch.float64, requires_grad=True)
-    opt = KroneckerCubic([p])
+    opt = KroneckerCubic([p], max_factor_size=limit)
     for _ in range(steps):
         p.grad, before = torch.randn_like(p), p.detach().clone()
         old = copy.deepcopy(opt.state.get(p))
@@ -70,26 +73,32 @@ def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, steps):
     if steps == 8:  # a review, so the orthogonaliser and the agreement are this step's own
         whitened = (product() @ ahead).square().mean().sqrt()
         ratio = whitened / state["whitened_size"]
-        assert_close(state["agreement"], max(ratio, ratio.sqrt() / 2))
+        assert_close(state["agreement"], max(ratio, ratio.sqrt() / 2).clamp_max(1))
         values, vectors = torch.linalg.eigh(product())
         half = vectors * values.sqrt() @ vectors.T
-        u, singular, v = torch.linalg.svd((half @ ahead).view(shape), full_matrices=False)
-        polar = half @ (u @ v).flatten()
-        tolerance = 0.07 if singular[-1] > singular[0] / 10 else 0.3
+        short, count = int(shape[0] >= shape[1]), len(state["orthogonalised_root"])
+        blocks = torch.stack((half @ ahead).view(shape).chunk(count, short))
+        u, singular, v = torch.linalg.svd(blocks, full_matrices=False)
+        polar = (
+            half
+            @ torch.cat([*(u @ v * singular.pow(4).sum(1)[:, None, None] ** 0.25)], short).flatten()
+        )
+        tolerance = 0.07 if (singular[:, -1] > singular[:, 0] / 10).all() else 0.3
         assert (step / step.norm() - polar / polar.norm()).norm() < tolerance
 
 
+@pytest.mark.parametrize("limit", [3, 9])
 @pytest.mark.parametrize(("steps", "weight"), [(20, 1 / 6), (40, 0.19), (44, 0.0)])
-def test_each_factor_learns_from_the_gradient_with_the_other_side_whitened(steps, weight):
+def test_each_factor_learns_from_the_gradient_with_the_other_side_whitened(steps, weight, limit):
     torch.manual_seed(0)
-    p = torch.randn(5, 7, dtype=torch.float64, requires_grad=True)
-    opt = KroneckerCubic([p])
+    p = torch.randn(6, 9, dtype=torch.float64, requires_grad=True)
+    opt = KroneckerCubic([p], max_factor_size=limit)
     for _ in range(steps):
         p.grad, old = torch.randn_like(p), copy.deepcopy(opt.state.get(p))
         opt.step()
-    sides = {"left": (p.grad @ old["right_root"][0]).T, "right": old["left_root"][0] @ p.grad}
-    for side, samples in sides.items():
-        newest = samples.T @ samples / samples.square().sum()
+    left, right = (torch.block_diag(*old[f"{side}_root"]) for side in ("left", "right"))
+    for side, samples in {"left": (p.grad @ right).T, "right": left @ p.grad}.items():
+        newest = torch.stack([s.T @ s for s in samples.split(limit, 1)]) / samples.square().sum()
         assert_close(opt.state[p][f"{side}_moments"], old[f"{side}_moments"].lerp(newest, weight))
 
 
@@ -180,7 +189,7 @@ def test_the_unit_of_the_loss_does_not_matter(power):
 def test_but_for_their_balance_equal_shapes_step_as_they_would_alone(monkeypatch):
     monkeypatch.setattr("torch_nc.steps.relative_length.LEAST_BALANCE", 1.0)
     torch.manual_seed(0)
-    shapes = [(6, 4), (3,), (6, 2, 2), (3,), (), (70, 300), (70, 300), (300, 5), (1, 9)]
+    shapes = [(6, 4), (3,), (6, 2, 2), (3,), (), (300, 5), (1, 9), *[(70, 300), (260, 130)] * 2]
     together = [torch.randn(shape, dtype=torch.float64).requires_grad_() for shape in shapes]
     alone = copy.deepcopy(together)
     optimizers = [KroneckerCubic(together), *(KroneckerCubic([p]) for p in alone)]
@@ -328,7 +337,8 @@ def test_strides_sparse_gradients_autocast_and_freed_scratch_make_no_difference(
         conv, table = nn.Conv2d(3, 4, 2), nn.Embedding(300, 4, sparse=unusual)
         if unusual:
             conv.to(memory_format=torch.channels_last)
-            monkeypatch.setattr("torch_nc.core.minibatch.pack.KEPT_SCRATCH", 0)
+            for name in ("KEPT_SCRATCH", "KEPT_ON_CPU"):
+                monkeypatch.setattr(f"torch_nc.core.minibatch.pack.{name}", 0)
         params = [conv.weight, table.weight]
         opt = KroneckerCubic(params)
         for k in range(9):
@@ -410,24 +420,7 @@ def test_a_falling_rate_stands_in_for_the_built_in_decay_and_a_drop_counts_in_fu
     assert length(lambda step: 0.01 * 0.97**step) == pytest.approx(undecayed, rel=0.03)
 
 
-@given(st.integers(1, 10**6), st.integers(1, 10**6), st.integers(0, 2048))
-@settings(deadline=None, derandomize=True)
-def test_factors_are_a_bounded_multiple_of_their_matrix(rows, columns, limit):
-    left, right = factor_widths(rows, columns, limit)
-    assert left in (1, rows)
-    assert columns % right == 0
-    assert max(left, right) <= max(limit, 1)
-    assert max(left * rows, right * columns) <= max(256**2, rows * columns)
-
-
-def test_a_vocabulary_has_no_factor():
-    (bucket,) = Pack([torch.empty(50_000, 64, device="meta")], Shards(), 1024).buckets
-    assert bucket.left is None
-    assert bucket.right.root.shape == (1, 1, 64, 64)
-
-
 @pytest.mark.parametrize(("limit", "widths"), [(0, set()), (4, {4, 3}), (5, {4, 3}), (6, {4, 6})])
 def test_no_factor_is_wider_than_max_factor_size(limit, widths):
     entries = trained(1, max_factor_size=limit)[1].state.values()
     assert {v.shape[-1] for entry in entries for k, v in entry.items() if "root" in k} == widths
-    assert all(len(entry.get("orthogonalised_root", ())) <= limit for entry in entries)

@@ -1,4 +1,5 @@
 import copy
+import json
 
 import pytest
 import torch
@@ -211,6 +212,42 @@ def test_older_scales_and_correlations_become_one_factor(version):
     assert opt.state[p].keys() == opt._method.packs[0][0].views[0].keys() | {"step", "averaged"}
     assert torch.equal(opt.state[p]["left_root"], new["left_root"])
     assert 0 < (p - before).norm() < 0.2 * before.norm()
+
+
+def test_a_wide_factor_of_format_5_is_cut_into_blocks_and_row_scales_become_one():
+    p = torch.randn(390, 130, requires_grad=True)
+    opt, p.grad = KroneckerCubic([p]), torch.randn_like(p)
+    opt.step()
+    saved, whole = opt.state_dict(), p.grad.T @ p.grad
+    record, entry, squares = (
+        saved["param_groups"][0]["torch_nc"],
+        saved["state"][0],
+        torch.rand(390),
+    )
+    record["json"] = json.dumps(json.loads(record["json"]) | {"format_version": 5})
+    del entry["left_moments"], entry["left_root"]
+    entry.update(row_moments=squares, right_moments=whole[None], right_root=whole[None])
+    entry["orthogonalised_root"], saved["format_version"] = whole, 5
+    opt.load_state_dict(saved)
+    new = opt.state[p]
+    assert torch.equal(new["right_moments"], torch.stack([whole[:65, :65], whole[65:, 65:]]))
+    torch.testing.assert_close(
+        torch.block_diag(*new["left_moments"]), squares.diag() / squares.sum()
+    )
+    assert torch.equal(new["orthogonalised_root"], new["right_root"])
+    before = p.clone()
+    opt.step()
+    assert "row_moments" not in opt.state[p]
+    assert ((before - p) * p.grad).sum() > 0
+
+
+def test_a_state_of_format_5_whose_factors_fit_is_kept_bit_for_bit():
+    _, opt, _, saved = released(STATES / "v5" / "KroneckerCubic.pt", sampled=True)
+    opt.load_state_dict(saved)
+    for entry in saved["state"].values():
+        if "orthogonalised_root" in entry:
+            entry["orthogonalised_root"].unsqueeze_(0)
+    assert same(opt.state_dict()["state"], saved["state"])
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -3,6 +3,7 @@
 import math
 import sys
 from datetime import timedelta
+from itertools import pairwise
 from unittest.mock import patch
 
 import torch
@@ -18,9 +19,12 @@ WRAPPERS = ["ddp", "fsdp", "process_group"]
 
 @patch.object(row_norms, "FIRST_STEP", 4)
 def run(wrapper=None):
-    """Averaged weights, and the matrices inverted. Rows split unevenly, and one shard is empty."""
+    """Averaged weights, and the matrices inverted.
+
+    Rows split unevenly and inside blocks, and one shard is empty.
+    """
     torch.manual_seed(0)
-    layers = nn.Linear(5, 7), nn.Linear(7, 301), nn.Linear(301, 7), nn.Linear(7, 7), nn.Linear(7, 1)
+    layers = [nn.Linear(*pair) for pair in pairwise([5, 7, 301, 7, 7, 135, 135, 189, 1])]
     model = nn.Sequential(*(m for layer in layers for m in (layer, nn.Tanh()))).double()
     x, forward, options = torch.randn(12, 16, 5).double(), model, {}
     if wrapper == "ddp":

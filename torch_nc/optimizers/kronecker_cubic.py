@@ -105,7 +105,7 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
             state = migration.per_parameter(records, list(params.values()))
         limit = records["options"].get("max_factor_size", FACTOR_SIZE)
         return {
-            key: migration.with_scales_in_factors(entry, params[key], limit)
+            key: migration.with_todays_factors(entry, params[key], limit)
             for key, entry in state.items()
             if key in params
         }

@@ -1,13 +1,12 @@
 """Dense factors that whiten a matrix's rows and its columns.
 
 Everything here works on a stack of equal matrices, of shape (count, rows, columns). A factor has
-the shape (count, blocks, width, width); only the right one has more than one block.
+the shape (count, blocks, width, width).
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -15,8 +14,6 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_add_, foreach_copy_, foreach_lerp_, foreach_mul_
 from torch_nc.solvers.matrix_functions import damped_inverse_root
 
-SMALL_SIDE = 256  # up to here a side is always dense
-BLOCK = 64
 DAMPING = 0.02  # of each diagonal entry
 FLOOR = 1e-6  # of their mean
 # A unit with no gradient at all is rare, not small. It counts as this share of a usual one, or its
@@ -26,7 +23,7 @@ SMALL_INPUTS = 1e-4, 0.03  # the shares between which a column's steps grow as i
 INPUT_POWER = 0.15
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor:
     """One side's second moments, and their inverse square root as it was last computed."""
 
@@ -40,13 +37,11 @@ class Factor:
 
     @cached_property
     def identity(self) -> Tensor:
-        return self.root.new_ones(self.root.shape[-1]).diag()
+        return self.root.new_ones(self.width).diag()
 
-    def gram(self, samples: Tensor) -> Tensor:
-        """The sum of the outer products of the rows of `samples`, in the shape of `moments`."""
-        if (count := self.moments.shape[1]) > 1:
-            samples = column_blocks(samples, count).flatten(0, 1)
-        return samples.mT.bmm(samples).view_as(self.moments)
+    @property
+    def width(self) -> int:
+        return self.root.shape[-1]
 
 
 class Estimator:
@@ -55,8 +50,8 @@ class Estimator:
     Each factor comes with the number of samples that one gradient gives it.
     """
 
-    def __init__(self, factors: list[tuple[Factor, int]]) -> None:
-        self._moments = [factor.moments for factor, _ in factors]
+    def __init__(self, factors: dict[Factor, int]) -> None:
+        self._factors, self._moments = list(factors), [factor.moments for factor in factors]
         like, shapes = self._moments[0], [moments.shape[:3] for moments in self._moments]
         counts = [count for count, _, _ in shapes]
 
@@ -71,11 +66,12 @@ class Estimator:
         self._scales, self._weights = numbers = like.new_zeros(2, sum(counts))
         self._scale_parts, self._weight_parts = (n.view(-1, 1, 1, 1).split(counts) for n in numbers)
         # Few samples need a longer window, or the moment would not have full rank.
-        aspects = [[min(1.0, 2.5 * n / f.root.shape[2])] * len(f.root) for f, n in factors]
+        aspects = [[min(1.0, 2.5 * n / f.width)] * len(f.root) for f, n in factors.items()]
         self._aspects = like.new_tensor(list(chain(*aspects)))
 
-    def observe(self, grams: list[Tensor], weight: Tensor) -> None:
-        """Take in a Gram matrix for each factor, and spoil them. Their sizes do not count."""
+    def observe(self, batches: dict[Factor, Tensor], weight: Tensor) -> None:
+        """Take in the Gram matrices of each factor's blocks, and spoil them. Sizes do not count."""
+        grams = [batches[factor].view_as(factor.moments) for factor in self._factors]
         diagonals, squares = [gram.diagonal(dim1=2, dim2=3) for gram in grams], self._squares
         foreach_copy_(self._square_parts, diagonals)
         # The usual unit is a geometric mean, so that a few in large units do not drown the rest.
@@ -114,28 +110,3 @@ def input_weights(matrices: Tensor) -> Tensor:
     """
     weights = matrices.diagonal(dim1=1, dim2=2).clamp(*SMALL_INPUTS).pow_(-INPUT_POWER)
     return weights[:, None] * weights[:, :, None]
-
-
-def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:
-    """The widths of the left factor and of the right one's blocks. 1 stands for no factor.
-
-    The shorter side is dense. A long side of rows, such as a vocabulary, has no factor, and a long
-    side of columns has blocks. So the factors cost a bounded multiple of the matrix itself.
-    """
-    if columns == 1:
-        return 1, 1
-    left = rows if rows <= limit and (rows <= SMALL_SIDE or rows < columns) else 1
-    widest = min(limit, columns if columns <= max(SMALL_SIDE, rows) else min(BLOCK, rows))
-    return left, next((width for width in range(widest, 1, -1) if columns % width == 0), 1)
-
-
-def shorter_side(rows: int, columns: int, limit: int) -> Literal["left", "right"] | None:
-    """The one that is orthogonalised, if it has a dense factor."""
-    if not 1 < min(rows, columns) <= limit:
-        return None
-    return "left" if rows < columns else "right"
-
-
-def column_blocks(matrices: Tensor, count: int) -> Tensor:
-    """A view of shape (matrices, `count`, rows, width)."""
-    return torch.unflatten(matrices, 2, (count, -1)).transpose(1, 2)

@@ -2,10 +2,30 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_nc.solvers.whitening import Factor, column_blocks
+from torch_nc.solvers.blocks import column_blocks, row_blocks
+from torch_nc.solvers.whitening import Factor
+
+
+class ColumnViews(NamedTuple):
+    """A stack's memory, in the forms that a product with blocks of columns needs."""
+
+    blocks: Tensor  # as they lie in the matrices
+    gathered: Tensor  # of the same shape, but one block after another
+    batch: Tensor  # that as one batch
+
+    @classmethod
+    def of(cls, stack: Tensor, width: int) -> "ColumnViews":
+        blocks = column_blocks(stack, width)
+        gathered = stack.view(blocks.shape)
+        return cls(blocks, gathered, gathered.flatten(0, 1))
+
+    def batched(self) -> Tensor:
+        """The matrices' blocks as one batch, which may be a copy."""
+        return self.batch if self.blocks.shape[1] == 1 else self.blocks.flatten(0, 1)
 
 
 @dataclass(frozen=True)
@@ -25,24 +45,23 @@ class Bucket:
     row_scales: Tensor | None
     column_scales: Tensor | None
     short: Factor | None  # that of the shorter side
-    orthogonalised_root: Tensor | None  # which steps use in place of its root
+    orthogonalised_root: Tensor | None  # a batch of blocks, which steps use in place of its root
 
-    @cached_property
-    def roots(self) -> tuple[Tensor | None, Tensor | None]:
-        """The left and right ones, as they multiply this process's rows."""
-        left = None if self.left is None else self.left.batch[:, self.own]
-        return left, None if self.right is None else self.right.batch
-
-    @cached_property
-    def blocks(self) -> tuple[Tensor, Tensor, Tensor] | None:
-        """If the right factor has several blocks: those of `work`, of its root and of `spare`."""
-        if self.right is None or (count := self.right.root.shape[1]) == 1:
+    def root(self, side: Factor | None, orthogonalised: bool = False) -> Tensor | None:
+        """That of `left` or of `right`, as a batch of blocks."""
+        if side is None:
             return None
-        return column_blocks(self.work, count), self.right.root, column_blocks(self.spare, count)
+        return self.orthogonalised_root if orthogonalised and side is self.short else side.batch
 
     @cached_property
-    def step_roots(self) -> tuple[Tensor | None, Tensor | None]:
-        (left, right), root = self.roots, self.orthogonalised_root
-        if root is None:
-            return left, right
-        return (root[:, self.own], right) if self.short is self.left else (left, root)
+    def row_views(self) -> tuple[Tensor, Tensor]:
+        """The left factor's blocks of `work` and of `spare`, if this process has all rows."""
+        assert self.left is not None
+        return row_blocks(self.work, self.left.width), row_blocks(self.spare, self.left.width)
+
+    @cached_property
+    def column_views(self) -> tuple[ColumnViews, ColumnViews]:
+        """The right factor's blocks of `work` and of `spare`."""
+        assert self.right is not None
+        width = self.right.width
+        return ColumnViews.of(self.work, width), ColumnViews.of(self.spare, width)

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_nc.core.minibatch.pack import matrix_shape
 from torch_nc.objective.shards import local
-from torch_nc.solvers.whitening import damped, factor_widths, inverse_root, shorter_side
+from torch_nc.solvers.blocks import factor_widths, shorter_side
+from torch_nc.solvers.whitening import damped, input_weights, inverse_root
 
 _NOISE_SHARE = 0.25  # of a gradient's size, that its momentum has in pure noise
 _KEPT = ("steps", "probe_at", "tested_at", "full_batch", "end_loss", "repeated")
@@ -48,25 +50,39 @@ def per_parameter(records: dict[str, Any], params: list[Tensor]) -> dict[int, di
     return state
 
 
-def with_scales_in_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dict[str, Any]:
-    """Up to format 4, every side had scales, and a dense factor held only correlations.
+def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dict[str, Any]:
+    """Up to format 5, factors were wider, and a long side of rows had only scales.
 
-    The orthogonaliser was kept apart from the root. The next review makes a new one.
+    Up to format 4, every side had scales, and a dense factor held only correlations. An
+    orthogonaliser that no longer fits is left to the next review.
     """
-    if "row_moments" not in entry:
-        return entry
     entry = {name: value for name, value in entry.items() if name != "orthogonaliser"}
+    orthogonalised = entry.pop("orthogonalised_root", None)
     rows, columns = matrix_shape(param)
     sides = ("left", "row_moments"), ("right", "column_moments")
     for (side, scales), width in zip(sides, factor_widths(rows, columns, limit), strict=True):
         if width == 1:
             continue
-        roots = entry.pop(scales).view(-1, width).sqrt()
-        correlations = entry.get(f"{side}_moments", roots.new_ones(width).diag())
-        moments = roots[:, :, None] * correlations * roots[:, None]
-        moments /= moments.diagonal(dim1=1, dim2=2).sum().clamp_min(1e-30)
-        entry[f"{side}_moments"] = moments
-        entry[f"{side}_root"] = inverse_root(damped(moments[None])[0])
-    if short := shorter_side(rows, columns, limit):
-        entry["orthogonalised_root"] = entry[f"{short}_root"][0]
+        old, squares = entry.get(f"{side}_moments"), entry.pop(scales, None)
+        if squares is not None:
+            old = squares.new_ones(1, 1, 1) if old is None else old
+            roots = squares.view(-1, old.shape[2]).sqrt()
+            old = roots[:, :, None] * old * roots[:, None]
+            old /= old.diagonal(dim1=1, dim2=2).sum().clamp_min(1e-30)
+        elif old is None or old.shape[2] == width:
+            continue
+        moments = entry[f"{side}_moments"] = _in_blocks(old, width)
+        matrices = damped(moments[None])[0]
+        weights = input_weights(matrices) if side == "right" else 1.0
+        entry[f"{side}_root"] = inverse_root(matrices) * weights
+    if (root := entry.get(f"{shorter_side(rows, columns, limit)}_root")) is not None:
+        fits = orthogonalised is not None and orthogonalised[None].shape == root.shape
+        entry["orthogonalised_root"] = orthogonalised[None] if fits else root
     return entry
+
+
+def _in_blocks(blocks: Tensor, width: int) -> Tensor:
+    """The diagonal blocks of `width` of the block-diagonal matrix that has these `blocks`."""
+    count, old, _ = blocks.shape
+    rows = torch.arange(count * old, device=blocks.device).view(-1, width, 1)
+    return blocks[rows // old, rows % old, rows.mT % old] * (rows // old == rows.mT // old)

@@ -14,10 +14,12 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_, foreach_mul_, foreach_norm
 from torch_nc.core.minibatch.bucket import Bucket
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
-from torch_nc.solvers.whitening import Estimator, Factor, factor_widths, shorter_side
+from torch_nc.solvers.blocks import factor_widths, shorter_side
+from torch_nc.solvers.whitening import Estimator, Factor
 
-# Scratch space for more numbers than this is given back between steps.
-KEPT_SCRATCH = 2**22
+# Scratch space for more numbers than this is given back between steps. On a CPU that is slow, as
+# the system then clears every page anew.
+KEPT_SCRATCH, KEPT_ON_CPU = 2**22, 2**27
 # One number each per parameter, with its value in a new state or in an older one that lacks it.
 NUMBERS = {
     "gradient_size": 0.0,
@@ -66,7 +68,7 @@ class Pack:
             like.new_zeros(sum(self._sizes)) for _ in range(4)
         )
         self.work_parts, self.spare_parts = self.split(self.work), self.split(self.spare)
-        large = self.work.numel() > KEPT_SCRATCH
+        large = self.work.numel() > (KEPT_ON_CPU if like.is_cpu else KEPT_SCRATCH)
         self._returned = [flat.untyped_storage() for flat in (self.work, self.spare) if large]
         shapes = [matrix_shape(p) for p in self.params]
         self.root_size = like.new_tensor([math.sqrt(m * n) for m, n in shapes])
@@ -97,7 +99,7 @@ class Pack:
         )
         self.matrices = [b for b in self.buckets if b.work.shape[2] > 1]
         sides = [s for b in self.matrices for s in ((b.right, b.rows), (b.left, b.work.shape[2]))]
-        factors = [(factor, samples) for factor, samples in sides if factor is not None]
+        factors = {factor: samples for factor, samples in sides if factor is not None}
         self.estimator = Estimator(factors) if factors else None
         columns = [b for b in self.buckets if b.work.shape[2] == 1]
         self.vectors, self.vector_spares = [b.work for b in columns], [b.spare for b in columns]
@@ -199,7 +201,8 @@ class Pack:
         short = {"left": left, "right": right, None: None}[shorter_side(rows, columns, limit)]
         root = None
         if short is not None:
-            self.stored.append(root := publish("orthogonalised_root", short.batch.clone()))
+            root = publish("orthogonalised_root", short.root.clone()).flatten(0, 1)
+            self.stored.append(root)
         return Bucket(
             rows,
             own,

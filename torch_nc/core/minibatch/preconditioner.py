@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
-from torch_nc.capture.torch_private import foreach_copy_, foreach_mul_
-from torch_nc.core.minibatch.bucket import Bucket
+from torch_nc.capture.torch_private import foreach_copy_, foreach_lerp_, foreach_mul_
 from torch_nc.core.minibatch.pack import Pack
+from torch_nc.core.minibatch.products import left_gram, right_gram, times_left, times_right
 from torch_nc.solvers import whitening
 from torch_nc.solvers.orthogonalisation import orthogonaliser
 
@@ -33,55 +33,29 @@ def observe_scales(pack: Pack, step: int, valid: Tensor) -> None:
     torch.clamp_min(pack.moments, 1e-14, out=pack.sums).rsqrt_()
 
 
-def whiten(pack: Pack, weight: Tensor | None = None) -> None:
-    """`work`, in place. With a `weight`, the dense factors also learn from it.
+def learn(pack: Pack, gradient: Tensor, weight: Tensor) -> None:
+    """Teach the dense factors `gradient`, and leave it whitened in `work`.
 
     Each side sees the gradient with the other side whitened, as in KL-Shampoo.
     """
-    grams = []
-    for bucket in pack.matrices:
-        left, right = bucket.roots
-        if weight is not None and bucket.right is not None:
-            _times_left(pack, bucket, left, bucket.work, bucket.spare)
-            grams.append(bucket.right.gram(pack.whole(bucket, bucket.spare)))
-        _times_right(bucket, right)
-        if weight is not None and bucket.left is not None:
-            grams.append(bucket.left.gram(pack.whole(bucket, bucket.spare).mT))
-        _times_left(pack, bucket, left, bucket.spare, bucket.work)
-    if weight is not None and pack.estimator is not None:
+    lefts = [(bucket, bucket.root(bucket.left)) for bucket in pack.matrices]
+    pack.spare.copy_(gradient)
+    times_left(pack, lefts)
+    grams = {b.right: right_gram(pack, b) for b in pack.matrices if b.right is not None}
+    pack.work.copy_(gradient)
+    times_right((b, b.root(b.right)) for b in pack.matrices)
+    grams |= {b.left: left_gram(pack, b) for b in pack.matrices if b.left is not None}
+    times_left(pack, lefts)
+    _scale_vectors(pack)
+    if pack.estimator is not None:
         pack.estimator.observe(grams, weight)
+
+
+def whiten(pack: Pack, *, orthogonalised: bool = False) -> None:
+    """`work`, in place."""
+    times_right((b, b.root(b.right, orthogonalised)) for b in pack.matrices)
+    times_left(pack, ((b, b.root(b.left, orthogonalised)) for b in pack.matrices))
     _scale_vectors(pack)
-
-
-def precondition(pack: Pack) -> None:
-    """Whiten and orthogonalise `work`, in place."""
-    for bucket in pack.matrices:
-        left, right = bucket.step_roots
-        _times_right(bucket, right)
-        _times_left(pack, bucket, left, bucket.spare, bucket.work)
-    _scale_vectors(pack)
-
-
-def _times_right(bucket: Bucket, root: Tensor | None) -> None:
-    """From `work` to `spare`."""
-    if bucket.blocks:
-        work, roots, spare = bucket.blocks
-        spare.copy_(work @ roots)
-    elif root is not None:
-        torch.bmm(bucket.work, root, out=bucket.spare)
-    else:
-        assert bucket.column_scales is not None
-        torch.mul(bucket.work, bucket.column_scales, out=bucket.spare)
-
-
-def _times_left(
-    pack: Pack, bucket: Bucket, root: Tensor | None, stack: Tensor, out: Tensor
-) -> None:
-    if root is not None:
-        torch.bmm(root, pack.whole(bucket, stack), out=out)
-    else:
-        assert bucket.row_scales is not None
-        torch.mul(stack, bucket.row_scales, out=out)
 
 
 def _scale_vectors(pack: Pack) -> None:
@@ -91,22 +65,25 @@ def _scale_vectors(pack: Pack) -> None:
 
 def orthogonalise(pack: Pack, valid: Tensor) -> None:
     """Orthogonalise `work`, which is the momentum in `spare` whitened, and keep the factors."""
+    lefts, rights, kept, roots = [], [], [], []
     for bucket in pack.matrices:
         if (short := bucket.short) is None or bucket.orthogonalised_root is None:
             continue
         if short is bucket.left:
-            whitened = pack.whole(bucket, bucket.work)
-            gram = whitened.bmm(pack.whole(bucket, bucket.spare).mT)
-            factor = orthogonaliser(gram, short.identity)
-            root = factor.bmm(short.batch)
-            torch.bmm(factor[:, bucket.own], whitened, out=bucket.spare)
+            factor = orthogonaliser(left_gram(pack, bucket, mixed=True), short.identity)
+            lefts.append((bucket, factor))
+            roots.append(factor.bmm(short.batch))
         else:
-            gram = pack.shards.total(bucket.spare.mT.bmm(bucket.work))
-            factor = orthogonaliser(gram, short.identity)
-            root = short.batch.bmm(factor)
-            torch.bmm(bucket.work, factor, out=bucket.spare)
-        bucket.work.copy_(bucket.spare)
-        bucket.orthogonalised_root.lerp_(root, valid)
+            factor = orthogonaliser(right_gram(pack, bucket, mixed=True), short.identity)
+            rights.append((bucket, factor))
+            roots.append(short.batch.bmm(factor))
+        kept.append(bucket.orthogonalised_root)
+    if kept:
+        foreach_lerp_(kept, roots, [valid] * len(kept))
+        times_right(rights)
+        targets = [b.work for b, _ in rights] + [b.spare for b, _ in lefts]
+        foreach_copy_(targets, [b.spare for b, _ in rights] + [b.work for b, _ in lefts])
+        times_left(pack, lefts)
 
 
 def renew_roots(pack: Pack, valid: Tensor) -> None:

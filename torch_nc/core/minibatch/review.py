@@ -81,13 +81,29 @@ def rescale_rows(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) ->
             bucket.work.addcmul_(bucket.spare, changes[:, bucket.own])
 
 
-def factors(pack: Pack, step: int, valid: Tensor, typical: Tensor) -> None:
-    """Learn from the gradient, if its turn has come, and leave it in `work`."""
-    turns = 1 if step <= EARLY_STEPS else 2  # this is a third of a review's cost or more
-    if not is_due(step, turns):
-        return
-    gradient = pack.work.clone()
-    preconditioner.whiten(pack, valid * _weight(NEWEST_CORRELATION, step, turns))
+def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: float) -> None:
+    """From the gradient in `work`, renew the factors, the agreement and the orthogonalisers.
+
+    Like a plain step, this leaves in `work` the preconditioned Nesterov momentum of weight `beta`.
+    """
+    kept = pack.work.clone()
+    turns = 1 if step <= EARLY_STEPS else 2  # learning is a third of a review's cost or more
+    if is_due(step, turns):
+        _learn(pack, step, turns, kept, valid, typical)
+    pack.work.copy_(kept.lerp_(pack.momentum, beta))
+    preconditioner.whiten(pack)
+    agreement = relative_length.agreement(pack.sizes(pack.work_parts), pack.whitened_size)
+    newest = NEWEST_AGREEMENT if step > EARLY_STEPS else 1.0
+    pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
+    pack.spare.copy_(kept)
+    del kept
+    preconditioner.orthogonalise(pack, valid)
+
+
+def _learn(
+    pack: Pack, step: int, turns: int, gradient: Tensor, valid: Tensor, typical: Tensor
+) -> None:
+    preconditioner.learn(pack, gradient, valid * _weight(NEWEST_CORRELATION, step, turns))
     if _renews_roots(step):
         preconditioner.renew_roots(pack, valid)
         pack.work.copy_(gradient)
@@ -97,18 +113,5 @@ def factors(pack: Pack, step: int, valid: Tensor, typical: Tensor) -> None:
     # the root of a low ratio, hence the square.
     single = pack.sizes(pack.work_parts).div_(typical.square())
     pack.whitened_size.lerp_(single, single.sign().mul_(_weight(NEWEST_WHITENED, step, turns)))
-    pack.work.copy_(gradient)
     # The momentum of dead units decays into subnormal numbers, on which many CPUs crawl.
     torch.hardshrink(pack.momentum, 1e-12, out=pack.momentum)
-
-
-def precondition(pack: Pack, step: int, valid: Tensor) -> None:
-    """Precondition the momentum in `work`, and renew the agreement and the orthogonalisers."""
-    momentum = pack.work.clone()
-    preconditioner.whiten(pack)
-    agreement = relative_length.agreement(pack.sizes(pack.work_parts), pack.whitened_size)
-    newest = NEWEST_AGREEMENT if step > EARLY_STEPS else 1.0
-    pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
-    pack.spare.copy_(momentum)
-    del momentum
-    preconditioner.orthogonalise(pack, valid)

@@ -60,14 +60,12 @@ def move(
     momentum.lerp_(work, valid * (1 - beta))
 
     if reviewing:
-        review.factors(pack, step, valid, typical)
-    work.lerp_(momentum, beta)
-    if reviewing:
-        review.precondition(pack, step, valid)
+        review.precondition(pack, step, valid, typical, beta)
         torch.where(valid > 0, pack.numbers, before, out=pack.numbers)
         renew_reach(pack)
     else:
-        preconditioner.precondition(pack)
+        work.lerp_(momentum, beta)
+        preconditioner.whiten(pack, orthogonalised=True)
     # Whitening mixes entries. One that never had a gradient must stay where it is.
     work.mul_(torch.ne(momentum, 0, out=pack.spare))
 

@@ -1,0 +1,33 @@
+"""The widths of the dense factors."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torch_nc.solvers.blocks import factor_widths
+
+
+@given(st.integers(1, 10**5), st.integers(1, 10**5), st.integers(0, 2048))
+@settings(deadline=None, derandomize=True)
+def test_factors_are_a_bounded_multiple_of_their_matrix(rows, columns, limit):
+    left, right = factor_widths(rows, columns, limit)
+    assert rows % left == columns % right == 0
+    assert max(left, right) <= max(limit, 1)
+    assert max(left * rows, right * columns) <= max(256**2, rows * columns)
+
+
+@pytest.mark.parametrize(
+    ("shape", "widths"),
+    [
+        pytest.param((128, 100), (128, 100), id="small"),
+        pytest.param((512, 784), (64, 56), id="wide"),
+        pytest.param((3072, 768), (64, 64), id="expansion"),
+        pytest.param((50_000, 512), (1, 64), id="vocabulary"),
+        pytest.param((784, 400), (1, 80), id="pixels"),
+        pytest.param((10, 512), (10, 64), id="head"),
+        pytest.param((1, 131), (1, 131), id="prime"),
+        pytest.param((2, 100_003), (2, 1), id="long prime"),
+    ],
+)
+def test_the_widths_of_usual_layers(shape, widths):
+    assert factor_widths(*shape, 1024) == widths

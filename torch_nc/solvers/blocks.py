@@ -1,0 +1,54 @@
+"""How the sides of a matrix are cut into blocks, each with a dense factor of its own.
+
+A block's products, roots and memory cost its width for each weight. Past about a hundred, wider
+ones cost more time than they save steps.
+"""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+WHOLE = 128  # up to here a side is one block
+BLOCK = 64  # a longer one takes its divisor that is nearest to this
+SMALL_SIDE = 256  # any matrix can afford a factor of this width
+EXPANSION = 4  # the most that a hidden layer usually widens its input
+
+
+def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:
+    """The widths of the left factor's blocks and of the right one's. 1 stands for no factor.
+
+    Many rows that are no small multiple of the columns are likely to be tokens or pixels. Mixing
+    those does harm, and their scales change too fast for a root that is seldom renewed.
+    """
+    if columns == 1:
+        return 1, 1
+    expands = rows % columns == 0 and rows <= EXPANSION * columns
+    mixed = expands or rows <= max(SMALL_SIDE, columns)
+    return _width(rows, columns, limit) if mixed else 1, _width(columns, rows, limit)
+
+
+def _width(side: int, other: int, limit: int) -> int:
+    widest = min(limit, side, max(other, SMALL_SIDE**2 // side))
+    if side <= min(widest, WHOLE):
+        return side
+    divisors = (width for width in range(1, widest + 1) if side % width == 0)
+    return min(divisors, key=lambda width: max(width / BLOCK, BLOCK / width), default=1)
+
+
+def shorter_side(rows: int, columns: int, limit: int) -> Literal["left", "right"] | None:
+    """The one that is orthogonalised, if it has a dense factor."""
+    left, right = factor_widths(rows, columns, limit)
+    if rows < columns:
+        return "left" if left > 1 else None
+    return "right" if right > 1 else None
+
+
+def row_blocks(matrices: Tensor, width: int) -> Tensor:
+    """A stack of matrices as one of their blocks of `width` rows."""
+    return matrices.reshape(-1, width, matrices.shape[2])
+
+
+def column_blocks(matrices: Tensor, width: int) -> Tensor:
+    """A view of shape (matrices, blocks, rows, `width`)."""
+    return torch.unflatten(matrices, 2, (matrices.shape[2] // width, width)).transpose(1, 2)
