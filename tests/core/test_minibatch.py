@@ -231,12 +231,14 @@ def test_a_sensitive_matrix_that_keeps_going_downhill_soon_takes_back_its_cut():
     [
         (3, [], 1 / 128),
         (3, [(64, 64)], 1 / 128),
-        (3, [(10, 64)], 1 / 32),
-        (3, [(1, 64)], 1 / 32),
+        (3, [(10, 64)], 1 / 16),
+        (3, [(1, 64)], 1 / 16),
+        (79, [(10, 64)], 1 / 64),
+        (120, [(10, 64)], 1 / 128),
         (1, [(64, 64)] * 2, 1),
     ],
 )
-def test_a_trained_network_starts_most_gently_without_a_new_head(trained, fresh, gain):
+def test_a_trained_network_starts_most_gently_if_deep_or_without_a_new_head(trained, fresh, gain):
     torch.manual_seed(0)
     body = torch.randn(trained, 64, 96) + torch.randn(trained, 64, 4) @ torch.randn(4, 96)
     params = [p.clone().requires_grad_() for p in (*body, *map(torch.randn, [*fresh, (64,)]))]

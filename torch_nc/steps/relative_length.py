@@ -17,7 +17,8 @@ NOISE = 0.25  # the size of the momentum in pure noise, over that of a gradient
 CHANCE_GAIN = 1.15  # a gain up to this is put down to noise
 MOST_SENSITIVITY = 1.65  # times the usual
 LEAST_BALANCE = 1 / 8
-TRAINED_GAIN, SAME_HEAD_GAIN = 1 / 32, 1 / 128
+TRAINED_GAIN, GENTLEST_GAIN = 1 / 16, 1 / 128
+SHALLOW = 40  # matrices: with more, the trained gain falls as the square of their number
 RISE, FALL = 0.4, 2.0  # of a gain: the doublings of one rise, and the rises that one fall undoes
 PATIENCE = 80  # steps before a matrix's gain rises freely above 1
 FULL_RATE = 0.5  # an `lr` below this slows the rise
@@ -116,8 +117,9 @@ def correlation_score(matrices: Tensor) -> Tensor:
 def first_gain(stacks: Iterable[Tensor]) -> Tensor | float:
     """Low if half of the matrices look trained, so that fine-tuning keeps what they know.
 
-    It is lower still if none can be a new head, as the model then starts close to its goal. Square
-    ones are no heads, and in attention often stay orthogonal. A head may be too narrow to judge.
+    It is lower in a deep network, whose layers' changes add up. It is lowest if none can be a new
+    head, as the model then starts close to its goal. Square ones are no heads, and in attention
+    often stay orthogonal. A head may be too narrow to judge.
     """
     trained, no_head, narrow = [], [], False
     for matrices in stacks:
@@ -129,5 +131,7 @@ def first_gain(stacks: Iterable[Tensor]) -> Tensor | float:
             no_head.append(trained[-1] | (rows == columns))
     if not trained:
         return 1.0
-    low = torch.where(torch.cat(no_head).all() & (not narrow), SAME_HEAD_GAIN, TRAINED_GAIN)
-    return torch.where(torch.cat(trained).float().mean() >= 0.5, low, 1.0)
+    verdicts = torch.cat(trained).float()
+    new_head = max(TRAINED_GAIN * min(1.0, SHALLOW / len(verdicts)) ** 2, GENTLEST_GAIN)
+    low = torch.where(torch.cat(no_head).all() & (not narrow), GENTLEST_GAIN, new_head)
+    return torch.where(verdicts.mean() >= 0.5, low, 1.0)
