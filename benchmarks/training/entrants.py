@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 import torch_nc
-from benchmarks.training.tasks import Task
+from benchmarks.training.muon import Muon
+from benchmarks.training.task import Task
 
 WARM_UP = 0.05
 WEIGHT_DECAY = 0.01
@@ -59,18 +60,9 @@ def muon(task: Task, lr: float) -> Entrant:
     """Muon for the hidden matrices and kernels, AdamW for embeddings, the head and vectors."""
     tables = {m.weight for m in task.model.modules() if isinstance(m, nn.Embedding)}
     matrices = [p for p in _trained(task) if p.ndim > 1]
-    # Muon takes only matrices, so it gets flattened views of the kernels.
     hidden = [p for p in matrices[:-1] if p not in tables and len(p) > 1] or matrices
-    views = {p: nn.Parameter(p.data.flatten(1)) for p in hidden}
-    optimizer = torch.optim.Muon(views.values(), lr, WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw")
-
-    def pass_gradients(*_: object) -> None:
-        for p, view in views.items():
-            view.grad, p.grad = p.grad.flatten(1), None
-
-    optimizer.register_step_pre_hook(pass_gradients)
-    rest = [p for p in _trained(task) if p not in views]
-    return _plain(task, optimizer, *([_adamw(rest, lr)] if rest else []))
+    rest = [p for p in _trained(task) if p not in set(hidden)]
+    return _plain(task, Muon(hidden, lr, WEIGHT_DECAY), *([_adamw(rest, lr)] if rest else []))
 
 
 def soap(task: Task, lr: float) -> Entrant:

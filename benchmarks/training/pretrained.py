@@ -15,7 +15,7 @@ from benchmarks.training import data, report
 from benchmarks.training.entrants import ABLATION, Entrant, adamw
 from benchmarks.training.networks import LowRankAdapter
 from benchmarks.training.run import Run, race
-from benchmarks.training.tasks import Task
+from benchmarks.training.task import Task
 from benchmarks.training.tune import SEED, best_rate, climb
 
 RANK = 8

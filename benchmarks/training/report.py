@@ -6,7 +6,7 @@ from statistics import median
 from typing import Any
 
 from benchmarks.training.entrants import OURS, RIVALS
-from benchmarks.training.tasks import HELD_OUT, TASKS
+from benchmarks.training.tasks import HELD_OUT, TASKS, WIDE_HELD_OUT
 
 # By task, entrant and seed.
 Results = dict[str, dict[str, dict[str, dict[str, Any]]]]
@@ -18,7 +18,7 @@ def _finals(runs: dict[str, dict[str, Any]]) -> list[float]:
 
 def _names(results: Results) -> dict[str, str]:
     names = (name for name in (*TASKS, *results) if name in results)
-    return {name: name + " †" * (name in HELD_OUT) for name in names}
+    return {name: name + " †" * (name in HELD_OUT | WIDE_HELD_OUT) for name in names}
 
 
 def table(results: Results) -> str:

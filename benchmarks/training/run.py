@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 
 from benchmarks.measure import clock
 from benchmarks.training.entrants import Entrant, schedule
-from benchmarks.training.tasks import Task
+from benchmarks.training.task import Task
 
-SECONDS = 4.0
 TURNS = 12
 
 

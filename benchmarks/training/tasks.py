@@ -1,90 +1,27 @@
 """The tasks. Each builder draws its weights from torch's global generator."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, mse_loss, normalize
 
 from benchmarks.training import data, networks
+from benchmarks.training.task import Task, classifier, next_character, regression
 from examples.models import mlp
-
-
-@dataclass(frozen=True)
-class Task:
-    """`loss` takes rows of `columns`. The last `held_out` rows are never trained on."""
-
-    model: nn.Module
-    loss: Callable[..., Tensor]
-    columns: tuple[Tensor, ...]
-    batch_size: int
-    held_out: int
-    source: "Task | None" = None  # what the model was pre-trained on
-
-    @property
-    def size(self) -> int:
-        return len(self.columns[0]) - self.held_out
-
-    def to(self, device: str) -> "Task":
-        self.model.to(device)
-        columns = tuple(column.to(device) for column in self.columns)
-        return replace(self, columns=columns, source=self.source and self.source.to(device))
-
-    def loss_on(self, rows: Tensor) -> Tensor:
-        return self.loss(*(column[rows] for column in self.columns))
-
-    def batches(self, seed: int) -> Iterator[Tensor]:
-        generator, count = torch.Generator().manual_seed(seed), self.size // self.batch_size
-        while True:
-            order = torch.randperm(self.size, generator=generator)
-            yield from order[: count * self.batch_size].view(count, -1)
-
-    @torch.no_grad()
-    def renew_statistics(self) -> None:
-        if any(isinstance(module, nn.BatchNorm2d) for module in self.model.modules()):
-            for _, rows in zip(range(40), self.batches(0), strict=False):
-                self.loss_on(rows)
-
-    @torch.no_grad()
-    def held_out_loss(self) -> float:
-        chunks = (self.size + torch.arange(self.held_out)).split(250)
-        self.model.eval()
-        with torch.random.fork_rng():
-            torch.manual_seed(0)
-            total = sum(self.loss_on(chunk).item() * len(chunk) for chunk in chunks)
-        self.model.train()
-        return total / self.held_out
-
-
-def _classifier(model: nn.Module, columns: tuple[Tensor, ...], batch: int, held_out: int) -> Task:
-    return Task(model, lambda x, y: cross_entropy(model(x), y), columns, batch, held_out)
-
-
-def _regression(model: nn.Module, columns: tuple[Tensor, ...], batch: int) -> Task:
-    def loss(x: Tensor, y: Tensor) -> Tensor:
-        return mse_loss(model(x).flatten(1)[:, -1], y)
-
-    return Task(model, loss, columns, batch, 4000)
-
-
-def _next_character(model: nn.Module, windows: Tensor, batch: int) -> Task:
-    def loss(text: Tensor) -> Tensor:
-        return cross_entropy(model(text[:, :-1]).flatten(0, 1), text[:, 1:].flatten())
-
-    return Task(model, loss, (windows,), batch, 500)
 
 
 def _lstm(root: str) -> Task:
     model = nn.Sequential(networks.Recurrent(nn.LSTM, 3, 32), nn.Linear(32, 1))
-    return _regression(model, data.signed_sums(), 64)
+    return regression(model, data.signed_sums(), 64)
 
 
 def _gru(root: str) -> Task:
     layers = nn.Embedding(128, 32), networks.Recurrent(nn.GRU, 32, 96), nn.Linear(96, 128)
-    return _next_character(nn.Sequential(*layers), data.characters(33), 32)
+    return next_character(nn.Sequential(*layers), data.characters(33), 32)
 
 
 def _factorisation(root: str) -> Task:
@@ -98,14 +35,15 @@ def _factorisation(root: str) -> Task:
     return Task(model, loss, data.ratings(6000, 1500), 1024, 10_000)
 
 
-def _words(root: str) -> Task:
-    model = nn.Sequential(nn.Embedding(2000, 32), nn.Flatten(), mlp([128, 96, 2000], nn.Tanh))
-    windows = data.words(2000, 5)
-    return _classifier(model, (windows[:, :-1], windows[:, -1]), 256, 5000)
+def _words(root: str, count: int = 2000, features: int = 32, width: int = 96) -> Task:
+    body = mlp([4 * features, width, count], nn.Tanh)
+    model = nn.Sequential(nn.Embedding(count, features), nn.Flatten(), body)
+    windows = data.words(count, 5)
+    return classifier(model, (windows[:, :-1], windows[:, -1]), 256, 5000)
 
 
-def _vae(root: str) -> Task:
-    model = networks.Autoencoder(784, 128, 16)
+def _vae(root: str, width: int = 128, latent: int = 16) -> Task:
+    model = networks.Autoencoder(784, width, latent)
     return Task(model, lambda x: model(x).mean(), (data.digits(root)[0].flatten(1),), 128, 2000)
 
 
@@ -124,7 +62,7 @@ def _pretrained(root: str) -> nn.Sequential:
     images, labels = (column[: len(column) // 2] for column in data.small_digits(root))
     with torch.random.fork_rng(), torch.enable_grad():
         torch.manual_seed(0)
-        task = _classifier(networks.residual_mlp(196, 96, 10), (images, labels), 128, 0)
+        task = classifier(networks.residual_mlp(196, 96, 10), (images, labels), 128, 0)
         optimizer = torch.optim.AdamW(task.model.parameters(), fused=True)
         steps = task.size // 25
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, steps)
@@ -139,8 +77,8 @@ def _pretrained(root: str) -> nn.Sequential:
 def _turned(model: nn.Module, root: str, degrees: float) -> Task:
     """A sixth of the digits, which pre-training did not see, turned and with dropped pixels."""
     columns = tuple(column[-len(column) // 6 :] for column in data.small_digits(root, degrees))
-    task = _classifier(nn.Sequential(nn.Dropout(0.2), model), columns, 64, len(columns[0]) // 2)
-    return replace(task, source=_classifier(model, data.small_digits(root), 64, task.held_out))
+    task = classifier(nn.Sequential(nn.Dropout(0.2), model), columns, 64, len(columns[0]) // 2)
+    return replace(task, source=classifier(model, data.small_digits(root), 64, task.held_out))
 
 
 def _adapters(root: str) -> Task:
@@ -152,11 +90,11 @@ def _adapters(root: str) -> Task:
 
 def _gpt(root: str) -> Task:
     model = networks.TiedLanguageModel(128, 24, 64, 1)
-    return _next_character(model, data.source_characters(25), 16)
+    return next_character(model, data.source_characters(25), 16)
 
 
-def _autoencoder(root: str) -> Task:
-    model = mlp([196, 96, 48, 12, 48, 96, 196], nn.Tanh)
+def _autoencoder(root: str, widths: tuple[int, ...] = (196, 96, 48, 12)) -> Task:
+    model = mlp([*widths, *widths[-2::-1]], nn.Tanh)
     return Task(model, lambda x: mse_loss(model(x), x), data.small_digits(root)[:1], 256, 4000)
 
 
@@ -191,9 +129,9 @@ def _clicks(root: str) -> Task:
     return Task(model, loss, data.clicks(6, 500), 512, 20_000)
 
 
-def _diffusion(root: str) -> Task:
+def _diffusion(root: str, width: int = 48) -> Task:
     """Predict the noise in a mixture of a point and noise, given the angle of the mixture."""
-    model = networks.residual_mlp(10, 48, 8)
+    model = networks.residual_mlp(10, width, 8)
 
     def loss(points: Tensor) -> Tensor:
         noise, angle = torch.randn_like(points), torch.rand_like(points[:, :1]) * torch.pi / 2
@@ -203,25 +141,35 @@ def _diffusion(root: str) -> Task:
     return Task(model, loss, (data.curved_cloud(),), 256, 20_000)
 
 
+def _wide_mlp(root: str) -> Task:
+    model = nn.Sequential(nn.Flatten(), nn.Dropout(0.3), mlp([784, 512, 512, 10], nn.ReLU))
+    return classifier(model, data.digits(root), 128, 5000)
+
+
+def _wide_lstm(root: str) -> Task:
+    layers = nn.Embedding(128, 64), networks.Recurrent(nn.LSTM, 64, 384), nn.Linear(384, 128)
+    return next_character(nn.Sequential(*layers), data.source_characters(25), 16)
+
+
 # The method was designed on these,
 DESIGN: dict[str, Callable[[str], Task]] = {
-    "mlp": lambda _: _classifier(
+    "mlp": lambda _: classifier(
         networks.residual_mlp(32, 64, 10), data.teacher_classes(), 128, 4000
     ),
-    "cnn": lambda root: _classifier(networks.batch_norm_cnn(), data.digits(root), 64, 3000),
-    "transformer": lambda _: _next_character(
+    "cnn": lambda root: classifier(networks.batch_norm_cnn(), data.digits(root), 64, 3000),
+    "transformer": lambda _: next_character(
         networks.LanguageModel(128, 32, 48, 2), data.characters(33), 16
     ),
     "lstm": _lstm,
     "factorisation": _factorisation,
     "vae": _vae,
-    "sine": lambda _: _regression(networks.SineNetwork([2, 96, 96, 96, 1]), data.picture(), 512),
-    "table": lambda _: _regression(mlp([10, 64, 64, 1], nn.ReLU), data.raw_table(), 128),
+    "sine": lambda _: regression(networks.SineNetwork([2, 96, 96, 96, 1]), data.picture(), 512),
+    "table": lambda _: regression(mlp([10, 64, 64, 1], nn.ReLU), data.raw_table(), 128),
     "fine-tuning": lambda root: _turned(deepcopy(_pretrained(root)), root, 10),
     "gru": _gru,
     "words": _words,
     "denoiser": _denoiser,
-    "vit": lambda root: _classifier(networks.VisionTransformer(32), data.digits(root), 32, 2000),
+    "vit": lambda root: classifier(networks.VisionTransformer(32), data.digits(root), 32, 2000),
     "adapters": _adapters,
     "contrastive": _contrastive,
 }
@@ -231,14 +179,38 @@ HELD_OUT: dict[str, Callable[[str], Task]] = {
     "autoencoder": _autoencoder,
     "graph": _graph,
     "flow": _flow,
-    "forecast": lambda _: _regression(networks.dilated_convolutions(24), data.chaotic_series(), 64),
+    "forecast": lambda _: regression(networks.dilated_convolutions(24), data.chaotic_series(), 64),
     "clicks": _clicks,
     "diffusion": _diffusion,
-    "points": lambda root: _classifier(
-        networks.PointNetwork(48), data.inked_points(root), 48, 3000
+    "points": lambda root: classifier(networks.PointNetwork(48), data.inked_points(root), 48, 3000),
+}
+# Wider layers, on which a step's products cost as much as a gradient's.
+WIDE_DESIGN: dict[str, Callable[[str], Task]] = {
+    "wide-mlp": _wide_mlp,
+    "wide-transformer": lambda _: next_character(
+        networks.LanguageModel(128, 32, 192, 2), data.source_characters(33), 16
+    ),
+    "wide-lstm": _wide_lstm,
+    "wide-vae": partial(_vae, width=400, latent=20),
+    "wide-words": partial(_words, count=5000, features=128, width=256),
+    "wide-sine": lambda _: regression(
+        networks.SineNetwork([2, 256, 256, 256, 1]), data.picture(), 256
     ),
 }
-TASKS = DESIGN | HELD_OUT
+WIDE_HELD_OUT: dict[str, Callable[[str], Task]] = {
+    "wide-vit": lambda root: classifier(
+        networks.VisionTransformer(160), data.digits(root), 32, 2000
+    ),
+    "wide-autoencoder": partial(_autoencoder, widths=(196, 500, 250, 30)),
+    "wide-diffusion": partial(_diffusion, width=256),
+}
+SMALL, WIDE = DESIGN | HELD_OUT, WIDE_DESIGN | WIDE_HELD_OUT
+TASKS = SMALL | WIDE
+
+
+def seconds(name: str) -> float:
+    """The time that each entrant gets."""
+    return 8.0 if name in WIDE else 4.0
 
 
 def build(name: str, seed: int, root: str, device: str = "cpu") -> Task:

@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.training import tasks
 from benchmarks.training.entrants import RIVALS
-from benchmarks.training.run import SECONDS, Run, race
+from benchmarks.training.run import Run, race
 
 TUNED = Path(__file__).with_name("tuned.json")
 SEED = 100  # not one of the race's
@@ -41,7 +41,7 @@ def best_rate(trials: dict[str, float]) -> float:
 
 def _trial(name: str, rival: str, args: argparse.Namespace, rate: float) -> float:
     task = tasks.build(name, SEED, args.data, args.device)
-    run = Run(task, partial(RIVALS[rival], lr=rate), SEED, args.seconds)
+    run = Run(task, partial(RIVALS[rival], lr=rate), SEED, args.seconds or tasks.seconds(name))
     try:
         return float(f"{race({rival: run})[rival].losses[-1]:.5g}")
     except torch.linalg.LinAlgError:  # SOAP, once it has diverged
@@ -53,7 +53,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--tasks", nargs="+", default=list(tasks.TASKS), choices=tasks.TASKS)
     parser.add_argument("--only", nargs="+", default=list(RIVALS), choices=RIVALS)
     parser.add_argument("--first-rate", type=float, default=0.008, help="must not diverge")
-    parser.add_argument("--seconds", type=float, default=SECONDS)
+    parser.add_argument("--seconds", type=float, help="in place of each task's own")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--data", default="data", help="MNIST, in torchvision's layout")
     parser.add_argument("--out", type=Path, default=TUNED)

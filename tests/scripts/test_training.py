@@ -85,6 +85,23 @@ def test_every_rival_trains_every_task(name):
     assert math.isfinite(task.held_out_loss())
 
 
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="it came with torch 2.9")
+def test_the_rival_muon_takes_the_steps_of_torchs():
+    from benchmarks.training.muon import Muon
+
+    start = [torch.randn(shape) for shape in [(6, 12), (6, 12), (20, 5), (4, 2, 3, 3)]]
+    ours = [p.clone().requires_grad_() for p in start]
+    theirs = [p.flatten(1).clone().requires_grad_() for p in start]
+    reference = torch.optim.Muon(theirs, 0.1, 0.3, adjust_lr_fn="match_rms_adamw")
+    optimizer = Muon(ours, 0.1, 0.3)
+    for _ in range(5):
+        for p, q in zip(ours, theirs, strict=True):
+            p.grad = torch.randn_like(p)
+            q.grad = p.grad.flatten(1).clone()
+        optimizer.step(), reference.step()
+    assert (flat(ours) - flat(theirs)).norm() < 0.02 * (flat(theirs) - flat(start)).norm()
+
+
 def test_the_race_on_published_models_tunes_adamw_and_reports(monkeypatch, capsys):
     from benchmarks.training import pretrained
 
