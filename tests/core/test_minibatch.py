@@ -35,14 +35,15 @@ def trained(steps, dtype=torch.float64, **options):
 def dense_side(state, side, scales, root):
     if f"{side}_root" not in state:
         return state[scales].rsqrt().diag()
-    return torch.block_diag(*(state[f"{side}_root"] if root is None else root))
+    size = state["momentum"].shape[side == "right"]
+    return torch.block_diag(*(state[f"{side}_root"] if root is None else root))[:size, :size]
 
 
 @pytest.mark.parametrize(
     ("shape", "limit"),
     [
         *((shape, 1024) for shape in [(5, 7), (7, 5), (6, 6), (257, 2), (2, 257), (3, 258)]),
-        *((shape, 4) for shape in [(8, 12), (12, 8), (9, 9), (6, 7)]),
+        *((shape, 4) for shape in [(8, 12), (12, 8), (9, 9), (6, 7), (8, 7)]),
     ],
 )
 @pytest.mark.parametrize("steps", [8, 9])
@@ -77,13 +78,10 @@ def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, limit, st
         values, vectors = torch.linalg.eigh(product())
         half = vectors * values.sqrt() @ vectors.T
         short, count = int(shape[0] >= shape[1]), len(state["orthogonalised_root"])
-        blocks = torch.stack((half @ ahead).view(shape).chunk(count, short))
-        u, singular, v = torch.linalg.svd(blocks, full_matrices=False)
-        polar = (
-            half
-            @ torch.cat([*(u @ v * singular.pow(4).sum(1)[:, None, None] ** 0.25)], short).flatten()
-        )
-        tolerance = 0.07 if (singular[:, -1] > singular[:, 0] / 10).all() else 0.3
+        blocks = (half @ ahead).view(shape).chunk(count, short)
+        parts = [torch.linalg.svd(block, full_matrices=False) for block in blocks]
+        polar = half @ torch.cat([u @ v * s.norm(4) for u, s, v in parts], short).flatten()
+        tolerance = 0.07 if all(s[-1] > s[0] / 10 for _, s, _ in parts) else 0.3
         assert (step / step.norm() - polar / polar.norm()).norm() < tolerance
 
 
@@ -102,7 +100,7 @@ def test_each_factor_learns_from_the_gradient_with_the_other_side_whitened(steps
         assert_close(opt.state[p][f"{side}_moments"], old[f"{side}_moments"].lerp(newest, weight))
 
 
-@pytest.mark.parametrize(("size", "gain"), [(0.0, 0.3**-0.5), (0.01, 100 * 300**0.3)])
+@pytest.mark.parametrize(("size", "gain"), [(0.0, 0.3**-0.5), (0.01, 100 * 3000**0.3)])
 def test_a_small_input_gets_longer_steps_and_an_absent_one_does_not(size, gain):
     torch.manual_seed(0)
     p = torch.randn(40, 30, requires_grad=True)
@@ -113,6 +111,33 @@ def test_a_small_input_gets_longer_steps_and_an_absent_one_does_not(size, gain):
         opt.step()
     gains = opt.state[p]["right_root"][0].diagonal()
     assert (gains[0] / gains.median()).item() == pytest.approx(gain, rel=0.15)
+
+
+@pytest.mark.parametrize("width", [256, 257, 2 * 263])
+def test_correlated_inputs_are_whitened_whatever_their_number(width):
+    torch.manual_seed(0)
+    causes = torch.randn(2000, 8)
+    x = (causes * torch.logspace(0, -1.5, 8)) @ torch.randn(8, width)
+    y, model = causes.sum(1, keepdim=True), nn.Linear(width, 1)
+    opt = KroneckerCubic(model.parameters())
+    for rows in torch.randint(len(x), (150, 32)):
+        opt.zero_grad()
+        nn.functional.mse_loss(model(x[rows]), y[rows]).backward()
+        opt.step()
+    opt.eval()
+    assert nn.functional.mse_loss(model(x), y) < 0.01 * y.var()
+
+
+def test_no_gain_lifts_the_step_of_a_matrix_that_is_always_going_downhill_past_a_tenth():
+    torch.manual_seed(0)
+    p, slope = torch.randn(6, 6, requires_grad=True), torch.randn(6, 6)
+    opt, shares = KroneckerCubic([p]), []
+    for _ in range(200):
+        p.grad, size = slope.clone(), p.norm().item()
+        opt.step()
+        shares.append(opt.last_step.step_norm / size)
+    assert opt.state[p]["gain"] > 2
+    assert 0.04 < max(shares[100:]) < 0.1
 
 
 def test_one_hot_columns_are_learnt_beside_columns_in_large_units():

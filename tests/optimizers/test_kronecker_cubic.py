@@ -214,20 +214,21 @@ def test_older_scales_and_correlations_become_one_factor(version):
     assert 0 < (p - before).norm() < 0.2 * before.norm()
 
 
+def as_format_5(saved):
+    record = saved["param_groups"][0]["torch_nc"]
+    record["json"] = json.dumps(json.loads(record["json"]) | {"format_version": 5})
+    return saved | {"format_version": 5}
+
+
 def test_a_wide_factor_of_format_5_is_cut_into_blocks_and_row_scales_become_one():
     p = torch.randn(390, 130, requires_grad=True)
     opt, p.grad = KroneckerCubic([p]), torch.randn_like(p)
     opt.step()
-    saved, whole = opt.state_dict(), p.grad.T @ p.grad
-    record, entry, squares = (
-        saved["param_groups"][0]["torch_nc"],
-        saved["state"][0],
-        torch.rand(390),
-    )
-    record["json"] = json.dumps(json.loads(record["json"]) | {"format_version": 5})
+    saved, whole = as_format_5(opt.state_dict()), p.grad.T @ p.grad
+    entry, squares = saved["state"][0], torch.rand(390)
     del entry["left_moments"], entry["left_root"]
     entry.update(row_moments=squares, right_moments=whole[None], right_root=whole[None])
-    entry["orthogonalised_root"], saved["format_version"] = whole, 5
+    entry["orthogonalised_root"] = whole
     opt.load_state_dict(saved)
     new = opt.state[p]
     assert torch.equal(new["right_moments"], torch.stack([whole[:65, :65], whole[65:, 65:]]))
@@ -238,6 +239,22 @@ def test_a_wide_factor_of_format_5_is_cut_into_blocks_and_row_scales_become_one(
     before = p.clone()
     opt.step()
     assert "row_moments" not in opt.state[p]
+    assert ((before - p) * p.grad).sum() > 0
+
+
+def test_column_scales_of_format_5_become_padded_blocks():
+    p, squares = torch.randn(4, 257, requires_grad=True), torch.rand(257)
+    opt, p.grad = KroneckerCubic([p]), torch.randn_like(p)
+    opt.step()
+    saved = as_format_5(opt.state_dict())
+    entry = saved["state"][0]
+    del entry["right_moments"], entry["right_root"]
+    entry.update(column_moments=squares, orthogonalised_root=entry["orthogonalised_root"][0])
+    opt.load_state_dict(saved)
+    expected = torch.cat([squares / squares.sum(), torch.zeros(3)]).diag()
+    torch.testing.assert_close(torch.block_diag(*opt.state[p]["right_moments"]), expected)
+    before = p.clone()
+    opt.step()
     assert ((before - p) * p.grad).sum() > 0
 
 

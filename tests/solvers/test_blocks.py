@@ -11,9 +11,15 @@ from torch_nc.solvers.blocks import factor_widths
 @settings(deadline=None, derandomize=True)
 def test_factors_are_a_bounded_multiple_of_their_matrix(rows, columns, limit):
     left, right = factor_widths(rows, columns, limit)
-    assert rows % left == columns % right == 0
+    assert rows % left == 0
     assert max(left, right) <= max(limit, 1)
     assert max(left * rows, right * columns) <= max(256**2, rows * columns)
+
+
+@given(st.integers(64, 10**5), st.integers(32, 10**5))
+@settings(deadline=None, derandomize=True)
+def test_inputs_of_any_number_get_wide_blocks(rows, columns):
+    assert factor_widths(rows, columns, 1024)[1] >= 32
 
 
 @pytest.mark.parametrize(
@@ -26,6 +32,7 @@ def test_factors_are_a_bounded_multiple_of_their_matrix(rows, columns, limit):
         pytest.param((784, 400), (1, 80), id="pixels"),
         pytest.param((10, 512), (10, 64), id="head"),
         pytest.param((1, 131), (1, 131), id="prime"),
+        pytest.param((64, 1433), (64, 63), id="padded"),
         pytest.param((2, 100_003), (2, 1), id="long prime"),
     ],
 )

@@ -4,10 +4,12 @@ A block's products, roots and memory cost its width for each weight. Past about 
 ones cost more time than they save steps.
 """
 
+from math import ceil
 from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 WHOLE = 128  # up to here a side is one block
 BLOCK = 64  # a longer one takes its divisor that is nearest to this
@@ -25,15 +27,19 @@ def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:
         return 1, 1
     expands = rows % columns == 0 and rows <= EXPANSION * columns
     mixed = expands or rows <= max(SMALL_SIDE, columns)
-    return _width(rows, columns, limit) if mixed else 1, _width(columns, rows, limit)
+    left = _width(rows, columns, limit, pads=False) if mixed else 1
+    return left, _width(columns, rows, limit, pads=True)
 
 
-def _width(side: int, other: int, limit: int) -> int:
+def _width(side: int, other: int, limit: int, *, pads: bool) -> int:
+    """Inputs come in any number. Where no divisor is wide enough, their last block is padded."""
     widest = min(limit, side, max(other, SMALL_SIDE**2 // side))
     if side <= min(widest, WHOLE):
         return side
     divisors = (width for width in range(1, widest + 1) if side % width == 0)
-    return min(divisors, key=lambda width: max(width / BLOCK, BLOCK / width), default=1)
+    divisor = min(divisors, key=lambda width: max(width / BLOCK, BLOCK / width), default=1)
+    wanted = min(widest, BLOCK)
+    return ceil(side / ceil(side / wanted)) if pads and 2 * divisor < wanted else divisor
 
 
 def shorter_side(rows: int, columns: int, limit: int) -> Literal["left", "right"] | None:
@@ -52,3 +58,15 @@ def row_blocks(matrices: Tensor, width: int) -> Tensor:
 def column_blocks(matrices: Tensor, width: int) -> Tensor:
     """A view of shape (matrices, blocks, rows, `width`)."""
     return torch.unflatten(matrices, 2, (matrices.shape[2] // width, width)).transpose(1, 2)
+
+
+def padded_blocks(matrices: Tensor, width: int) -> Tensor:
+    """A copy of a stack as one batch of its blocks of columns, filled up with zeros."""
+    return column_blocks(pad(matrices, (0, -matrices.shape[2] % width)), width).flatten(0, 1)
+
+
+def unpadded(batch: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `padded_blocks`, for a stack of the shape of `like`."""
+    count, _, columns = like.shape
+    blocks = torch.unflatten(batch, 0, (count, len(batch) // count))
+    return blocks.transpose(1, 2).flatten(2)[:, :, :columns]

@@ -19,7 +19,7 @@ FLOOR = 1e-6  # of their mean
 # A unit with no gradient at all is rare, not small. It counts as this share of a usual one, or its
 # next gradient would take the whole step.
 ABSENT = 0.3
-SMALL_INPUTS = 1e-4, 0.03  # the shares between which a column's steps grow as it shrinks
+SMALL_INPUTS = 1e-4, 0.3  # the shares between which a column's steps grow as it shrinks
 INPUT_POWER = 0.15
 
 

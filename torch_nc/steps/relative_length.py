@@ -23,6 +23,7 @@ RISE, FALL = 0.4, 2.0  # of a gain: the doublings of one rise, and the rises tha
 PATIENCE = 80  # steps before a matrix's gain rises freely above 1
 FULL_RATE = 0.5  # an `lr` below this slows the rise
 MAX_GAIN = 1e12
+MOST_STEP = 0.1  # of a matrix's size: no gain lifts its steps past this, once it rises freely
 
 
 def fraction(step: int) -> float:
@@ -97,6 +98,16 @@ def adapted(
     speed = torch.where(free, RISE, RISE * min(1.0, step / PATIENCE) ** 2)
     change = torch.where(slope < 0, (rate / FULL_RATE).clamp_max_(1.0).square_(), -FALL).mul_(speed)
     return change.exp2_().mul_(gain).clamp_max_(MAX_GAIN).maximum(least)
+
+
+def most_gain(size: Tensor, least: Tensor, is_vector: Tensor, others: Tensor, step: int) -> Tensor:
+    """The gain that makes a matrix's step `MOST_STEP` of its size, given its `others` factors.
+
+    A player that chases its opponent goes downhill for ever. Its gain and its size would feed each
+    other, until its units saturate.
+    """
+    length = step_scale(size, least, is_vector).mul_(others).mul_(fraction(step) / MOST_STEP)
+    return size.maximum(least).div_(length).clamp_min_(1.0).masked_fill_(is_vector, MAX_GAIN)
 
 
 def correlation_score(matrices: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_nc.solvers.blocks import column_blocks, row_blocks
+from torch_nc.solvers.blocks import column_blocks, padded_blocks, row_blocks
 from torch_nc.solvers.whitening import Factor
 
 
@@ -22,10 +22,6 @@ class ColumnViews(NamedTuple):
         blocks = column_blocks(stack, width)
         gathered = stack.view(blocks.shape)
         return cls(blocks, gathered, gathered.flatten(0, 1))
-
-    def batched(self) -> Tensor:
-        """The matrices' blocks as one batch, which may be a copy."""
-        return self.batch if self.blocks.shape[1] == 1 else self.blocks.flatten(0, 1)
 
 
 @dataclass(frozen=True)
@@ -53,6 +49,19 @@ class Bucket:
             return None
         return self.orthogonalised_root if orthogonalised and side is self.short else side.batch
 
+    def column_batch(self, spare: bool = False) -> Tensor:
+        """The right factor's blocks of `work` or of `spare` as one batch, which may be a copy."""
+        assert self.right is not None
+        if self.is_padded:
+            return padded_blocks(self.spare if spare else self.work, self.right.width)
+        views = self.column_views[spare]
+        return views.batch if views.blocks.shape[1] == 1 else views.blocks.flatten(0, 1)
+
+    @cached_property
+    def is_padded(self) -> bool:
+        """Whether the right factor's last block reaches past the columns."""
+        return self.right is not None and self.work.shape[2] % self.right.width > 0
+
     @cached_property
     def row_views(self) -> tuple[Tensor, Tensor]:
         """The left factor's blocks of `work` and of `spare`, if this process has all rows."""
@@ -61,7 +70,7 @@ class Bucket:
 
     @cached_property
     def column_views(self) -> tuple[ColumnViews, ColumnViews]:
-        """The right factor's blocks of `work` and of `spare`."""
+        """The right factor's blocks of `work` and of `spare`, unless they are padded."""
         assert self.right is not None
         width = self.right.width
         return ColumnViews.of(self.work, width), ColumnViews.of(self.spare, width)

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_nc.core.minibatch.pack import matrix_shape
 from torch_nc.objective.shards import local
@@ -84,5 +85,7 @@ def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dic
 def _in_blocks(blocks: Tensor, width: int) -> Tensor:
     """The diagonal blocks of `width` of the block-diagonal matrix that has these `blocks`."""
     count, old, _ = blocks.shape
-    rows = torch.arange(count * old, device=blocks.device).view(-1, width, 1)
+    size = count * old + -count * old % width
+    blocks = pad(blocks, (0, 0, 0, 0, 0, width))  # zeros, for the last block to reach into
+    rows = torch.arange(size, device=blocks.device).view(-1, width, 1)
     return blocks[rows // old, rows % old, rows.mT % old] * (rows // old == rows.mT // old)

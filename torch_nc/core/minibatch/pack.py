@@ -191,7 +191,7 @@ class Pack:
         def dense(name: str, size: int, width: int) -> Factor | None:
             if width == 1:
                 return None
-            root = work.new_ones(count, size // width, width).diag_embed()
+            root = work.new_ones(count, math.ceil(size / width), width).diag_embed()
             self.stored += [publish(f"{name}_moments", 0 * root), publish(f"{name}_root", root)]
             return Factor(*self.stored[-2:])
 

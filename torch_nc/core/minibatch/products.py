@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch.bucket import Bucket
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.solvers.blocks import row_blocks
+from torch_nc.solvers.blocks import padded_blocks, row_blocks, unpadded
 
 
 def times_right(factors: Iterable[tuple[Bucket, Tensor | None]]) -> None:
@@ -23,6 +23,9 @@ def times_right(factors: Iterable[tuple[Bucket, Tensor | None]]) -> None:
             torch.mul(bucket.work, bucket.column_scales, out=bucket.spare)
         elif factor.shape[2] == bucket.work.shape[2]:
             torch.bmm(bucket.work, factor, out=bucket.spare)
+        elif bucket.is_padded:
+            product = padded_blocks(bucket.work, factor.shape[2]).bmm(factor)
+            bucket.spare.copy_(unpadded(product, bucket.work))
         else:
             split.append((*bucket.column_views, factor))
     if split:
@@ -59,9 +62,9 @@ def left_gram(pack: Pack, bucket: Bucket, mixed: bool = False) -> Tensor:
 
 def right_gram(pack: Pack, bucket: Bucket, mixed: bool = False) -> Tensor:
     """By blocks of columns, `work` transposed times `work`. If `mixed`, the first is `spare`."""
-    work, spare = bucket.column_views
-    second = work.batched()
-    return pack.shards.total((spare.batched() if mixed else second).mT.bmm(second))
+    second = bucket.column_batch()
+    first = bucket.column_batch(spare=True) if mixed else second
+    return pack.shards.total(first.mT.bmm(second))
 
 
 def _all_rows(pack: Pack, bucket: Bucket, stack: Tensor) -> Tensor:

@@ -65,6 +65,10 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, _interval(step))
     pack.relief.copy_(relief)
     pack.last_rate.copy_(rates)
+    if step >= relative_length.PATIENCE:
+        others = pack.length_factors[1:].prod(0)
+        most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
+        pack.gain.clamp_max_(most)
     return typical
 
 
