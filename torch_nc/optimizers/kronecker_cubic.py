@@ -63,7 +63,7 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
         probe_interval: with a closure, the steps between Hessian products, from which a cubic
             model corrects the step's length. None takes no products.
         negative_curvature: let that model lengthen the step, up to twice.
-        max_factor_size: the widest dense factor. 0 leaves a diagonal preconditioner.
+        max_factor_size: the widest block of a dense factor. 0 leaves a diagonal preconditioner.
     """
 
     def __init__(
