@@ -125,7 +125,7 @@ def test_correlated_inputs_are_whitened_whatever_their_number(width):
         nn.functional.mse_loss(model(x[rows]), y[rows]).backward()
         opt.step()
     opt.eval()
-    assert nn.functional.mse_loss(model(x), y) < 0.01 * y.var()
+    assert nn.functional.mse_loss(model(x), y) < 5e-4 * y.var()
 
 
 def test_no_gain_lifts_the_step_of_a_matrix_that_is_always_going_downhill_past_a_tenth():

@@ -21,10 +21,10 @@ WRAPPERS = ["ddp", "fsdp", "process_group"]
 def run(wrapper=None):
     """Averaged weights, and the matrices inverted.
 
-    Rows split unevenly and inside blocks, and one shard is empty.
+    Rows split unevenly and inside blocks, one shard is empty, and one side is padded.
     """
     torch.manual_seed(0)
-    layers = [nn.Linear(*pair) for pair in pairwise([5, 7, 301, 7, 7, 135, 135, 189, 1])]
+    layers = [nn.Linear(*pair) for pair in pairwise([5, 7, 301, 7, 7, 135, 135, 189, 257, 1])]
     model = nn.Sequential(*(m for layer in layers for m in (layer, nn.Tanh()))).double()
     x, forward, options = torch.randn(12, 16, 5).double(), model, {}
     if wrapper == "ddp":
