@@ -143,7 +143,8 @@ def _diffusion(root: str, width: int = 48) -> Task:
 
 def _wide_mlp(root: str) -> Task:
     model = nn.Sequential(nn.Flatten(), nn.Dropout(0.3), mlp([784, 512, 512, 10], nn.ReLU))
-    return classifier(model, data.digits(root), 128, 5000)
+    images, labels = data.digits(root)
+    return classifier(model, (images, labels), 128, len(labels) // 12)
 
 
 def _wide_lstm(root: str) -> Task:
