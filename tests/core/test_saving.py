@@ -107,7 +107,7 @@ def test_distributed_checkpoints_resume_bit_for_bit(method, way, tmp_path):
     train(opt, closure, 11)
     saved = copy.deepcopy(state_of(whole, opt))
     if way == "disk":
-        warnings.filterwarnings("ignore", "torch.distributed is")
+        warnings.filterwarnings("ignore", "torch.distributed is|TypedStorage is")
         dcp.save(saved, checkpoint_id=tmp_path)
         dcp.load(saved := state_of(problem, fresh), checkpoint_id=tmp_path)
     set_state_dict(problem.model, fresh, **saved, options=options)
