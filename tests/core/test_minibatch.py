@@ -240,7 +240,7 @@ def test_only_a_true_matrix_is_a_yardstick_for_the_balance(shape, balance):
 def test_a_sensitive_matrix_that_keeps_going_downhill_soon_takes_back_its_cut():
     # Such is a new head behind adapters.
     torch.manual_seed(0)
-    adapter, head = (torch.randn(4, 4, requires_grad=True) for _ in range(2))
+    adapter, head = (torch.randn(4, 4).div(8).requires_grad_() for _ in range(2))
     opt = KroneckerCubic([adapter, head])
     for _ in range(32):
         opt.zero_grad()
@@ -266,11 +266,36 @@ def test_a_sensitive_matrix_that_keeps_going_downhill_soon_takes_back_its_cut():
 def test_a_trained_network_starts_most_gently_if_deep_or_without_a_new_head(trained, fresh, gain):
     torch.manual_seed(0)
     body = torch.randn(trained, 64, 96) + torch.randn(trained, 64, 4) @ torch.randn(4, 96)
-    params = [p.clone().requires_grad_() for p in (*body, *map(torch.randn, [*fresh, (64,)]))]
+    params = [p.div(16).requires_grad_() for p in (*body, *map(torch.randn, [*fresh, (64,)]))]
     opt = KroneckerCubic(params)
     sum(p.square().sum() for p in params).backward()
     opt.step()
     assert {opt.state[p]["least_gain"].item() for p in params} == {gain}
+
+
+def first_step(start):
+    """Its root mean square, over the ramp's first fraction."""
+    p = start.clone().requires_grad_()
+    opt, p.grad = KroneckerCubic([p]), torch.randn_like(p)
+    opt.step()
+    fraction = 0.3 / 8 / (1 + 1 / 40) ** 0.5 * opt.state[p]["agreement"]
+    return ((p - start).square().mean().sqrt() / fraction).item()
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "scale"),
+    [
+        *(((100, 16), size, 0.06) for size in (0.0, 1e-4)),
+        *(((100, 16), size, size) for size in (1e-3, 0.2)),
+        *(((100, 16), size, 0.25) for size in (0.3, 2.0)),
+        ((100, 16), 80.0, 10.0),
+        ((10_000, 4), 1e-4, 0.006),
+        *((shape, 1e-4, 0.03) for shape in [(10_000, 3), (1, 2, 64, 64)]),
+    ],
+)
+def test_steps_follow_a_start_unless_it_is_negligible_or_large(shape, size, scale):
+    start = size * torch.randn(shape, dtype=torch.float64).sign()
+    assert first_step(start) == pytest.approx(scale, rel=1e-6)
 
 
 def test_an_insensitive_row_does_not_throttle_a_network():

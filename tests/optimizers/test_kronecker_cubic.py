@@ -121,6 +121,28 @@ def test_tensors_that_start_at_zero_get_moving():
     assert losses[-10:].mean() < 0.05
 
 
+def test_embeddings_with_torchs_large_start_are_not_scattered():
+    rows, columns = model = nn.ModuleList(nn.Embedding(200, 16) for _ in range(2))
+    left, right = torch.randn(2, 200, 2) / 2
+
+    def loss():
+        i, j = torch.randint(200, (2, 256))
+        return ((rows(i) * columns(j)).sum(1) - (left[i] * right[j]).sum(1)).square().mean()
+
+    losses = descend(KroneckerCubic(model.parameters()), loss, 300)
+    assert losses[-20:].mean() < 0.125  # the targets' variance
+
+
+def test_points_that_start_almost_at_zero_spread_out():
+    points, places = torch.randn(2000, 2).mul(1e-4).requires_grad_(), torch.randn(2000, 2)
+
+    def loss():
+        rows = torch.randint(2000, (512,))
+        return (points[rows] - places[rows]).square().mean()
+
+    assert descend(KroneckerCubic([points]), loss, 80)[-10:].mean() < 0.3
+
+
 def test_fine_tuning_starts_gently_and_still_adapts():
     torch.manual_seed(0)
     model, mixing = mlp([16, 48, 48, 1], nn.Tanh), torch.randn(16, 3) / 4

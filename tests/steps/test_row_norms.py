@@ -34,7 +34,7 @@ def test_rows_that_all_agree_or_have_no_slope_stay():
 def last_step(steps, mask=1.0):
     """With gradients that do not depend on the weights."""
     torch.manual_seed(0)
-    p = torch.randn(6, 5, dtype=torch.float64, requires_grad=True)
+    p = torch.randn(6, 5, dtype=torch.float64).div(8).requires_grad_()
     opt = KroneckerCubic([p])
     for _ in range(steps):
         p.grad, before = mask * torch.randn_like(p), p.detach().clone()

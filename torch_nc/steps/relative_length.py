@@ -11,6 +11,9 @@ WARM_UP = 8
 DECAY_STEPS = 40
 USUAL_SIZE = 0.05  # of a weight, where nothing better is known
 ZERO_SIZE = 0.6  # of a matrix that starts at zero, times the root of its longer side
+NEGLIGIBLE_SIZE = 5e-4  # a smaller start only breaks symmetry, and counts as zero
+NARROW, NARROW_SIZE = 3, 0.03  # so few rows or columns are points or a grid, and start no smaller
+LARGE_SIZE, LARGE_GAIN = 0.25, 1 / 8  # past that size the first gain falls, at most to this
 VECTOR_SHARE = 0.6
 GROWTH, VECTOR_GROWTH = 0.8, 1 / 3  # steps grow as this power of a tensor's size
 NOISE = 0.25  # the size of the momentum in pure noise, over that of a gradient
@@ -44,8 +47,18 @@ def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
     """What a tensor's size counts as at least, from its root mean square at first."""
     if len(shape) < 2:
         return torch.full_like(size, USUAL_SIZE)
-    usual = ZERO_SIZE / math.sqrt(max(shape[0], math.prod(shape[1:])))
-    return torch.where(size > 0, size.clamp_min(1e-3), usual)
+    short, long = sorted((shape[0], math.prod(shape[1:])))
+    usual = max(ZERO_SIZE / math.sqrt(long), NARROW_SIZE * (short <= NARROW))
+    return torch.where(size > NEGLIGIBLE_SIZE, size, usual)
+
+
+def large_start_gain(size: Tensor, is_vector: Tensor) -> Tensor:
+    """The most that a matrix's first gain may be, from its root mean square at first.
+
+    Layers start small, by their fan-in. A large start is that of embeddings, positions or
+    logarithms, and says nothing of the noise that they bear: a usual fraction would scatter them.
+    """
+    return size.reciprocal().mul_(LARGE_SIZE).clamp_(LARGE_GAIN, 1.0).masked_fill_(is_vector, 1.0)
 
 
 def earned_size(found: Tensor, size: Tensor, least: Tensor, gain: Tensor) -> Tensor:

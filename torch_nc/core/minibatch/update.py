@@ -22,6 +22,7 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     sizes = zip(pack.params, pack.size, strict=True)
     pack.least_size.copy_(torch.stack([relative_length.least_size(p.shape, s) for p, s in sizes]))
     pack.least_gain.fill_(relative_length.first_gain(pack.whole(b, b.spare) for b in pack.matrices))
+    pack.least_gain.clamp_max_(relative_length.large_start_gain(pack.size, pack.is_vector))
     pack.gain.copy_(pack.least_gain)
 
 
