@@ -137,6 +137,15 @@ def picture() -> tuple[Tensor, Tensor]:
 
 
 @cache
+def spheres() -> tuple[Tensor, Tensor]:
+    """Points of a cube, and their signed distance from a heap of spheres."""
+    generator = _generator()
+    points, centres = (2 * torch.rand(n, 3, generator=generator) - 1 for n in (100_000, 40))
+    radii = 0.1 + 0.2 * torch.rand(40, generator=generator)
+    return points, (torch.cdist(points, centres) - radii).amin(1)
+
+
+@cache
 def ratings(users: int, items: int) -> tuple[Tensor, Tensor]:
     """Noisy entries of a matrix of rank 8. Some items are far more popular than others."""
     generator, count = _generator(), 400_000

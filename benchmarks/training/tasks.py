@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, mse_loss, normalize
 
-from benchmarks.training import data, networks
+from benchmarks.training import data, networks, tables
 from benchmarks.training.task import Task, classifier, next_character, regression
 from examples.models import mlp
 
@@ -173,6 +173,9 @@ DESIGN: dict[str, Callable[[str], Task]] = {
     "vit": lambda root: classifier(networks.VisionTransformer(32), data.digits(root), 32, 2000),
     "adapters": _adapters,
     "contrastive": _contrastive,
+    "skip-gram": tables.skip_gram,
+    "splats": tables.splats,
+    "grids": tables.grids,
 }
 # and no choice in it rests on these.
 HELD_OUT: dict[str, Callable[[str], Task]] = {
@@ -184,6 +187,8 @@ HELD_OUT: dict[str, Callable[[str], Task]] = {
     "clicks": _clicks,
     "diffusion": _diffusion,
     "points": lambda root: classifier(networks.PointNetwork(48), data.inked_points(root), 48, 3000),
+    "relations": tables.relations,
+    "volume": tables.volume,
 }
 # Wider layers, on which a step's products cost as much as a gradient's.
 WIDE_DESIGN: dict[str, Callable[[str], Task]] = {
