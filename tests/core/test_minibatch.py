@@ -289,6 +289,7 @@ def first_step(start):
         *(((100, 16), size, size) for size in (1e-3, 0.2)),
         *(((100, 16), size, 0.25) for size in (0.3, 2.0)),
         ((100, 16), 80.0, 10.0),
+        *(((16, 1), size, min(size, 0.6)) for size in (0.58, 1.0)),
         ((10_000, 4), 1e-4, 0.006),
         *((shape, 1e-4, 0.03) for shape in [(10_000, 3), (1, 2, 64, 64)]),
     ],

@@ -10,7 +10,7 @@ PEAK = 0.3
 WARM_UP = 8
 DECAY_STEPS = 40
 USUAL_SIZE = 0.05  # of a weight, where nothing better is known
-ZERO_SIZE = 0.6  # of a matrix that starts at zero, times the root of its longer side
+LAYER_SIZE = 0.6  # of a new layer's weights, times the root of its fan-in
 NEGLIGIBLE_SIZE = 5e-4  # a smaller start only breaks symmetry, and counts as zero
 NARROW, NARROW_SIZE = 3, 0.03  # so few rows or columns are points or a grid, and start no smaller
 LARGE_SIZE, LARGE_GAIN = 0.25, 1 / 8  # past that size the first gain falls, at most to this
@@ -48,17 +48,20 @@ def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
     if len(shape) < 2:
         return torch.full_like(size, USUAL_SIZE)
     short, long = sorted((shape[0], math.prod(shape[1:])))
-    usual = max(ZERO_SIZE / math.sqrt(long), NARROW_SIZE * (short <= NARROW))
+    usual = max(LAYER_SIZE / math.sqrt(long), NARROW_SIZE * (short <= NARROW))
     return torch.where(size > NEGLIGIBLE_SIZE, size, usual)
 
 
-def large_start_gain(size: Tensor, is_vector: Tensor) -> Tensor:
+def large_start_gain(shape: Sequence[int], size: Tensor) -> Tensor:
     """The most that a matrix's first gain may be, from its root mean square at first.
 
-    Layers start small, by their fan-in. A large start is that of embeddings, positions or
-    logarithms, and says nothing of the noise that they bear: a usual fraction would scatter them.
+    Embeddings, positions and logarithms start large, and a usual fraction would scatter them.
+    A layer that is large only for its few inputs keeps its pace, or a GAN's critic would lag.
     """
-    return size.reciprocal().mul_(LARGE_SIZE).clamp_(LARGE_GAIN, 1.0).masked_fill_(is_vector, 1.0)
+    if len(shape) < 2:
+        return torch.ones_like(size)
+    large = max(LARGE_SIZE, LAYER_SIZE / math.sqrt(math.prod(shape[1:])))
+    return (large / size).clamp_(LARGE_GAIN, 1.0)
 
 
 def earned_size(found: Tensor, size: Tensor, least: Tensor, gain: Tensor) -> Tensor:

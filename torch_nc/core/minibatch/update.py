@@ -19,10 +19,10 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     foreach_copy_(pack.spare_parts, weights)
     pack.average.copy_(pack.spare)
     pack.size.copy_(pack.sizes(pack.spare_parts))
-    sizes = zip(pack.params, pack.size, strict=True)
-    pack.least_size.copy_(torch.stack([relative_length.least_size(p.shape, s) for p, s in sizes]))
+    starts = [(p.shape, size) for p, size in zip(pack.params, pack.size, strict=True)]
+    pack.least_size.copy_(torch.stack([relative_length.least_size(*s) for s in starts]))
     pack.least_gain.fill_(relative_length.first_gain(pack.whole(b, b.spare) for b in pack.matrices))
-    pack.least_gain.clamp_max_(relative_length.large_start_gain(pack.size, pack.is_vector))
+    pack.least_gain.clamp_max_(torch.stack([relative_length.large_start_gain(*s) for s in starts]))
     pack.gain.copy_(pack.least_gain)
 
 
