@@ -1,5 +1,6 @@
 """KroneckerCubic's state of older formats, as today's per-parameter state."""
 
+import math
 from typing import Any
 
 import torch
@@ -86,6 +87,7 @@ def _in_blocks(blocks: Tensor, width: int) -> Tensor:
     """The diagonal blocks of `width` of the block-diagonal matrix that has these `blocks`."""
     count, old, _ = blocks.shape
     size = count * old + -count * old % width
-    blocks = pad(blocks, (0, 0, 0, 0, 0, width))  # zeros, for the last block to reach into
+    missing = math.ceil(size / old) - count  # blocks of zeros, for the last one to reach into
+    blocks = pad(blocks, (0, 0, 0, 0, 0, missing))
     rows = torch.arange(size, device=blocks.device).view(-1, width, 1)
     return blocks[rows // old, rows % old, rows.mT % old] * (rows // old == rows.mT // old)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch.bucket import Bucket
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.solvers.blocks import padded_blocks, row_blocks, unpadded
+from torch_nc.solvers.blocks import row_blocks, unpadded
 
 
 def times_right(factors: Iterable[tuple[Bucket, Tensor | None]]) -> None:
@@ -24,8 +24,7 @@ def times_right(factors: Iterable[tuple[Bucket, Tensor | None]]) -> None:
         elif factor.shape[2] == bucket.work.shape[2]:
             torch.bmm(bucket.work, factor, out=bucket.spare)
         elif bucket.is_padded:
-            product = padded_blocks(bucket.work, factor.shape[2]).bmm(factor)
-            bucket.spare.copy_(unpadded(product, bucket.work))
+            bucket.spare.copy_(unpadded(bucket.column_batch().bmm(factor), bucket.work))
         else:
             split.append((*bucket.column_views, factor))
     if split:
