@@ -299,6 +299,30 @@ def test_steps_follow_a_start_unless_it_is_negligible_or_large(shape, size, scal
     assert first_step(start) == pytest.approx(scale, rel=1e-6)
 
 
+@pytest.mark.parametrize("overflows", [0, 2])
+@pytest.mark.parametrize(
+    ("size", "bias_gradient", "scale"),
+    [
+        (1e-4, 10.0, 0.15),
+        (1e-4, 0.1, 0.005),  # 4 times the bias's 0.05 * 0.1, over a gradient of norm 4
+        (1e-4, 1e-6, 5e-4),
+        (1e-4, 0.0, 0.15),
+        (0.0, 1e-6, 0.15),  # with centred targets, a bias's first gradient is next to nothing
+        (0.01, 1e-6, 0.01),
+    ],
+)
+def test_a_tiny_start_is_kept_where_the_loss_is_sensitive_to_it(
+    size, bias_gradient, scale, overflows
+):
+    weight, bias = torch.full((1, 16), size).requires_grad_(), torch.zeros(1, requires_grad=True)
+    opt = KroneckerCubic([weight, bias])
+    for step in range(8):
+        weight.grad = torch.full_like(weight, torch.inf if step < overflows else 1.0)
+        bias.grad = torch.full_like(bias, bias_gradient)
+        opt.step()
+    assert opt.state[weight]["least_size"].item() == pytest.approx(scale)
+
+
 def test_an_insensitive_row_does_not_throttle_a_network():
     matrix, row = (torch.ones(shape, requires_grad=True) for shape in [(4, 4), (1, 4)])
     opt = KroneckerCubic([matrix, row])

@@ -143,6 +143,21 @@ def test_points_that_start_almost_at_zero_spread_out():
     assert descend(KroneckerCubic([points]), loss, 80)[-10:].mean() < 0.3
 
 
+def test_weights_that_are_tiny_to_make_up_for_large_inputs_are_not_thrown_off():
+    def final_loss(unit):
+        torch.manual_seed(0)
+        model, mixing = mlp([16, 32, 1], nn.Tanh), torch.randn(16, 1) / 4
+        model[0].weight.data /= unit
+
+        def loss():
+            x = torch.randn(64, 16)
+            return (model(unit * x) - (x @ mixing).sin()).square().mean()
+
+        return descend(KroneckerCubic(model.parameters()), loss, 200)[-40:].mean()
+
+    assert final_loss(1000) < 3 * final_loss(1)
+
+
 def test_fine_tuning_starts_gently_and_still_adapts():
     torch.manual_seed(0)
     model, mixing = mlp([16, 48, 48, 1], nn.Tanh), torch.randn(16, 3) / 4

@@ -13,6 +13,7 @@ USUAL_SIZE = 0.05  # of a weight, where nothing better is known
 LAYER_SIZE = 0.6  # of a new layer's weights, times the root of its fan-in
 NEGLIGIBLE_SIZE = 5e-4  # a smaller start only breaks symmetry, and counts as zero
 NARROW, NARROW_SIZE = 3, 0.03  # so few rows or columns are points or a grid, and start no smaller
+MOST_OVER_VECTORS = 4.0  # the sensitivity that such a start may be given, over that of any vector
 LARGE_SIZE, LARGE_GAIN = 0.25, 1 / 8  # past that size the first gain falls, at most to this
 VECTOR_SHARE = 0.6
 GROWTH, VECTOR_GROWTH = 0.8, 1 / 3  # steps grow as this power of a tensor's size
@@ -50,6 +51,17 @@ def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
     short, long = sorted((shape[0], math.prod(shape[1:])))
     usual = max(LAYER_SIZE / math.sqrt(long), NARROW_SIZE * (short <= NARROW))
     return torch.where(size > NEGLIGIBLE_SIZE, size, usual)
+
+
+def tiny_start_size(least: Tensor, size: Tensor, norms: Tensor, is_vector: Tensor) -> Tensor:
+    """`least`, cut back where the first gradients' `norms` show that a tiny start was meant.
+
+    Weights that make up for large inputs are tiny too. At a usual size they would move the loss
+    far more than any bias does.
+    """
+    yardstick = size.maximum(least).mul_(norms).mul_(is_vector).max()
+    most = (MOST_OVER_VECTORS * yardstick / norms).maximum(size).clamp_min_(NEGLIGIBLE_SIZE)
+    return torch.where((size > 0) & (yardstick > 0), least.minimum(most), least)
 
 
 def large_start_gain(shape: Sequence[int], size: Tensor) -> Tensor:

@@ -43,7 +43,12 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     One whose `sizes` are far below the recent peak may just lack the rare examples. It cannot
     vouch for longer steps, through the gain or through the agreement.
     """
-    torch.where(pack.gradient_size > 1e-30, pack.gradient_size, sizes, out=pack.gradient_size)
+    seen = pack.gradient_size > 1e-30
+    torch.where(seen, pack.gradient_size, sizes, out=pack.gradient_size)
+    if step <= EARLY_STEPS:
+        norms = pack.gradient_size * pack.root_size
+        least = relative_length.tiny_start_size(pack.least_size, pack.size, norms, pack.is_vector)
+        torch.where(seen, pack.least_size, least, out=pack.least_size)
     typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(LEAST_TYPICAL, 1)
     foreach_copy_(pack.spare_parts, weights)
     found = pack.sizes(pack.spare_parts)
