@@ -155,8 +155,8 @@ def attention():
         public = private.swap_attention_kernels()
     found = private.swap_attention_kernels()
     ours = private.swap_attention_kernels(found)
-    # In torch 2.6 the public context leaves the last kernel, that of other devices, alone.
-    return ours[:-1] == public[:-1] and torch.backends.cuda.flash_sdp_enabled()
+    known = len(torch.nn.attention._backend_names)  # torch 2.6 lacks the last, of other devices
+    return ours[:known] == public[:known] and torch.backends.cuda.flash_sdp_enabled()
 
 
 def custom_ops():
