@@ -32,7 +32,7 @@ def foreach():
     targets = [torch.zeros(2)]
     private.foreach_copy_(targets, [torch.ones(2)])
     private.foreach_mul_(targets, [torch.tensor(3.0)])
-    private.foreach_add_(targets, [torch.ones(2)])
+    private.foreach_addcmul_(targets, [torch.full((2,), 0.5)], [torch.tensor([2.0])])
     private.foreach_lerp_(targets, [torch.zeros(2)], [torch.tensor([0.25])])
     return targets[0].tolist() == [3, 3] and private.foreach_norm(targets, 1)[0] == 6
 

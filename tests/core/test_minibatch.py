@@ -98,16 +98,27 @@ def test_each_factor_learns_from_the_gradient_with_the_other_side_whitened(steps
     for side, samples in {"left": (p.grad @ right).T, "right": left @ p.grad}.items():
         newest = torch.stack([s.T @ s for s in samples.split(limit, 1)]) / samples.square().sum()
         assert_close(opt.state[p][f"{side}_moments"], old[f"{side}_moments"].lerp(newest, weight))
+        means = old[f"{side}_moments"].diagonal(dim1=1, dim2=2)
+        steadiness = (newest.diagonal(dim1=1, dim2=2) * means.sum() / means).clamp_max(1)
+        expected = old[f"{side}_steadiness"].lerp(steadiness, weight and 1 / (1 + steps / 4))
+        assert_close(opt.state[p][f"{side}_steadiness"], expected)
 
 
-@pytest.mark.parametrize(("size", "gain"), [(0.0, 0.3**-0.5), (0.01, 100 * 3000**0.3)])
-def test_a_small_input_gets_longer_steps_and_an_absent_one_does_not(size, gain):
+@pytest.mark.parametrize(
+    ("size", "peak", "gain"),
+    [
+        pytest.param(0.01, 0.01, 100 * 3000**0.3, id="small"),
+        pytest.param(0.0, 0.0, 0.3**-0.5, id="absent"),
+        pytest.param(1e-4, 0.3, 0.3**-0.5, id="seldom large"),
+    ],
+)
+def test_a_small_input_gets_longer_steps_and_a_rare_one_does_not(size, peak, gain):
     torch.manual_seed(0)
     p = torch.randn(40, 30, requires_grad=True)
     opt = KroneckerCubic([p])
-    for _ in range(64):
+    for step in range(1, 65):
         p.grad = torch.randn_like(p)
-        p.grad[:, 0] *= size
+        p.grad[:, 0] *= peak if step in (4, 32) else size
         opt.step()
     gains = opt.state[p]["right_root"][0].diagonal()
     assert (gains[0] / gains.median()).item() == pytest.approx(gain, rel=0.15)

@@ -3,16 +3,22 @@ import json
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 from torch.nn.functional import softplus
 
 import torch_nc
 from benchmarks.training.networks import SineNetwork
 from examples.models import mlp
-from tests.core.test_saving import STATES, released
+from tests.core.test_saving import STATES, includes, released
 from tests.helpers import Regression, flat, point, same, solve, train
 from torch_nc import KroneckerCubic
 from torch_nc.core.minibatch.migration import per_parameter
+from torch_nc.solvers import blocks
 
 
 def test_kronecker_cubic_trains_a_large_embedding_from_zero_within_its_memory():
@@ -251,17 +257,19 @@ def test_older_scales_and_correlations_become_one_factor(version):
     assert 0 < (p - before).norm() < 0.2 * before.norm()
 
 
-def as_format_5(saved):
+def as_format(version, saved):
+    for entry in saved["state"].values():
+        del entry["left_steadiness"], entry["right_steadiness"]
     record = saved["param_groups"][0]["torch_nc"]
-    record["json"] = json.dumps(json.loads(record["json"]) | {"format_version": 5})
-    return saved | {"format_version": 5}
+    record["json"] = json.dumps(json.loads(record["json"]) | {"format_version": version})
+    return saved | {"format_version": version}
 
 
 def test_a_wide_factor_of_format_5_is_cut_into_blocks_and_row_scales_become_one():
     p = torch.randn(390, 130, requires_grad=True)
     opt, p.grad = KroneckerCubic([p]), torch.randn_like(p)
     opt.step()
-    saved, whole = as_format_5(opt.state_dict()), p.grad.T @ p.grad
+    saved, whole = as_format(5, opt.state_dict()), p.grad.T @ p.grad
     entry, squares = saved["state"][0], torch.rand(390)
     del entry["left_moments"], entry["left_root"]
     entry.update(row_moments=squares, right_moments=whole[None], right_root=whole[None])
@@ -283,7 +291,7 @@ def test_column_scales_of_format_5_become_padded_blocks():
     p, squares = torch.randn(4, 257, requires_grad=True), torch.rand(257)
     opt, p.grad = KroneckerCubic([p]), torch.randn_like(p)
     opt.step()
-    saved = as_format_5(opt.state_dict())
+    saved = as_format(5, opt.state_dict())
     entry = saved["state"][0]
     del entry["right_moments"], entry["right_root"]
     entry.update(column_moments=squares, orthogonalised_root=entry["orthogonalised_root"][0])
@@ -295,11 +303,43 @@ def test_column_scales_of_format_5_become_padded_blocks():
     assert ((before - p) * p.grad).sum() > 0
 
 
-def test_a_state_of_format_5_whose_factors_fit_is_kept_bit_for_bit():
-    _, opt, _, saved = released(STATES / "v5" / "KroneckerCubic.pt", sampled=True)
+def test_narrow_blocks_of_format_6_become_column_scales(monkeypatch):
+    p, units = torch.randn(4, 8192, requires_grad=True), torch.logspace(-1, 1, 8192)
+    with monkeypatch.context() as patch:
+        patch.setattr(blocks, "NARROWEST", 1)
+        old, p.grad = KroneckerCubic([p]), units * torch.randn_like(p)
+        old.step()
+    opt = KroneckerCubic([p])
+    opt.load_state_dict(as_format(6, old.state_dict()))
+    squares = p.grad.square().mean(0)
+    torch.testing.assert_close(opt.state[p]["column_moments"], squares / squares.mean())
+    assert torch.equal(opt.state[p]["orthogonalised_root"], old.state[p]["orthogonalised_root"])
+    before = p.clone()
+    opt.step()
+    assert "right_root" not in opt.state[p]
+    assert ((before - p) * p.grad).sum() > 0
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage is")
+def test_a_distributed_checkpoint_of_format_6_loads_with_the_partial_planner(tmp_path):
+    old, opt, _, saved = released(STATES / "v6" / "KroneckerCubic.pt", sampled=True)
+    names, (group,) = [name for name, _ in old.model.named_parameters()], saved["param_groups"]
+    entries = {names[key]: entry for key, entry in saved["state"].items()}
+    dcp.save(
+        {"state": entries, "param_groups": [group | {"params": names}]}, checkpoint_id=tmp_path
+    )
+    found = get_optimizer_state_dict(old.model, opt)
+    dcp.load(found, checkpoint_id=tmp_path, planner=dcp.DefaultLoadPlanner(allow_partial_load=True))
+    set_optimizer_state_dict(old.model, opt, found)
+    assert includes(opt.state_dict()["state"], saved["state"])
+
+
+@pytest.mark.parametrize("version", [5, 6])
+def test_an_older_state_whose_factors_fit_is_kept_bit_for_bit(version):
+    _, opt, _, saved = released(STATES / f"v{version}" / "KroneckerCubic.pt", sampled=True)
     opt.load_state_dict(saved)
     for entry in saved["state"].values():
-        if "orthogonalised_root" in entry:
+        if version == 5 and "orthogonalised_root" in entry:
             entry["orthogonalised_root"].unsqueeze_(0)
     assert same(opt.state_dict()["state"], saved["state"])
 

@@ -34,6 +34,8 @@ def test_inputs_of_any_number_get_wide_blocks(rows, columns):
         pytest.param((1, 131), (1, 131), id="prime"),
         pytest.param((64, 1433), (64, 63), id="padded"),
         pytest.param((2, 100_003), (2, 1), id="long prime"),
+        pytest.param((1, 4096), (1, 16), id="longest with blocks"),
+        pytest.param((10, 9216), (10, 1), id="head on feature maps"),
     ],
 )
 def test_the_widths_of_usual_layers(shape, widths):

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 WHOLE = 128  # up to here a side is one block
 BLOCK = 64  # a longer one takes its divisor that is nearest to this
 SMALL_SIDE = 256  # any matrix can afford a factor of this width
+NARROWEST = 16  # a side that can afford less does better with scales that follow every gradient
 EXPANSION = 4  # the most that a hidden layer usually widens its input
 
 
@@ -33,7 +34,8 @@ def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:
 
 def _width(side: int, other: int, limit: int, *, pads: bool) -> int:
     """Inputs come in any number. Where no divisor is wide enough, their last block is padded."""
-    widest = min(limit, side, max(other, SMALL_SIDE**2 // side))
+    affordable = max(other, SMALL_SIDE**2 // side)
+    widest = min(limit, side, affordable) if affordable >= NARROWEST else 1
     if side <= min(widest, WHOLE):
         return side
     divisors = (width for width in range(1, widest + 1) if side % width == 0)

@@ -11,24 +11,29 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torch_nc.capture.torch_private import foreach_add_, foreach_copy_, foreach_lerp_, foreach_mul_
+from torch_nc.capture.torch_private import foreach_copy_, foreach_lerp_, foreach_mul_
 from torch_nc.solvers.matrix_functions import damped_inverse_root
 
 DAMPING = 0.02  # of each diagonal entry
 FLOOR = 1e-6  # of their mean
-# A unit with no gradient at all is rare, not small. It counts as this share of a usual one, or its
-# next gradient would take the whole step.
-ABSENT = 0.3
+STEADY = 0.75  # of the usual steadiness: below it, a unit counts as rare
+RARITY_POWER = 8  # of that shortfall, by which its moment is raised
+RARE_MOMENT = 0.3  # of the usual one: the most that it is raised to
 SMALL_INPUTS = 1e-4, 0.3  # the shares between which a column's steps grow as it shrinks
 INPUT_POWER = 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """One side's second moments, and their inverse square root as it was last computed."""
+    """One side's second moments, and their inverse square root as it was last computed.
+
+    A unit's `steadiness` is the mean of its share of a gradient over its share of the moments,
+    counted as at most 1.
+    """
 
     moments: Tensor
     root: Tensor
+    steadiness: Tensor
 
     @cached_property
     def batch(self) -> Tensor:
@@ -61,25 +66,29 @@ class Estimator:
 
         # These tables have a row for each matrix's factor, padded with zeros.
         widest = max(shape[1:].numel() for shape in shapes)
-        self._squares, self._fill = like.new_zeros(2, sum(counts), widest)
-        self._square_parts, self._fill_parts = diagonals(self._squares), diagonals(self._fill)
+        self._tables = like.new_zeros(2, sum(counts), widest)
+        self._new_parts, self._old_parts = map(diagonals, self._tables)
+        self._diagonals = [moments.diagonal(dim1=2, dim2=3) for moments in self._moments]
+        self._steadiness = [factor.steadiness for factor in factors]
         self._scales, self._weights = numbers = like.new_zeros(2, sum(counts))
         self._scale_parts, self._weight_parts = (n.view(-1, 1, 1, 1).split(counts) for n in numbers)
         # Few samples need a longer window, or the moment would not have full rank.
         aspects = [[min(1.0, 2.5 * n / f.width)] * len(f.root) for f, n in factors.items()]
         self._aspects = like.new_tensor(list(chain(*aspects)))
 
-    def observe(self, batches: dict[Factor, Tensor], weight: Tensor) -> None:
-        """Take in the Gram matrices of each factor's blocks, and spoil them. Sizes do not count."""
+    def observe(self, batches: dict[Factor, Tensor], weight: Tensor, slow_weight: Tensor) -> None:
+        """Take in the Gram matrices of each factor's blocks, and spoil them. Sizes do not count.
+
+        They have `weight` in the moments, and `slow_weight` in the steadiness.
+        """
         grams = [batches[factor].view_as(factor.moments) for factor in self._factors]
-        diagonals, squares = [gram.diagonal(dim1=2, dim2=3) for gram in grams], self._squares
-        foreach_copy_(self._square_parts, diagonals)
-        # The usual unit is a geometric mean, so that a few in large units do not drown the rest.
-        present = squares.sign()
-        usual = present.xlogy(squares).sum(1, keepdim=True).div_(present.sum(1, keepdim=True))
-        torch.mul(squares == 0, usual.exp_().nan_to_num_(0.0).mul_(ABSENT), out=self._fill)
-        foreach_add_(diagonals, self._fill_parts)
-        torch.sum(squares, 1, out=self._scales).clamp_min_(1e-30).reciprocal_()
+        diagonals = [gram.diagonal(dim1=2, dim2=3) for gram in grams]
+        foreach_copy_(self._new_parts + self._old_parts, diagonals + self._diagonals)
+        traces = self._tables.sum(2, keepdim=True).clamp_min_(1e-30)
+        new, old = self._tables.div_(traces)
+        new.div_(old).nan_to_num_(0.0).clamp_max_(1.0)
+        foreach_lerp_(self._steadiness, self._new_parts, [slow_weight] * len(grams))
+        torch.reciprocal(traces[0, :, 0], out=self._scales)
         foreach_mul_(grams, self._scale_parts)
         torch.mul(self._aspects, weight, out=self._weights)
         foreach_lerp_(self._moments, grams, self._weight_parts)
@@ -91,6 +100,23 @@ def damped(moments: Tensor) -> Tensor:
     matrices = moments / size.view(-1, 1, 1, 1)
     matrices.diagonal(dim1=2, dim2=3).mul_(1 + DAMPING).add_(FLOOR)
     return matrices
+
+
+def lift_rare_units(matrices: Tensor, steadiness: Tensor) -> None:
+    """Raise the damped moments of units that are less steady than the rest.
+
+    A pixel that is seldom inked has a small moment, like an input in a small unit. If it were
+    whitened as one, its next gradient would take the whole step.
+    """
+
+    def mean(values: Tensor, weights: Tensor) -> Tensor:
+        return (values * weights).sum((1, 2), keepdim=True) / weights.sum((1, 2), keepdim=True)
+
+    squares, steadiness = matrices.diagonal(dim1=2, dim2=3), steadiness.clamp_min(1e-3)
+    rarity = (STEADY * mean(steadiness, squares) / steadiness).pow_(RARITY_POWER)
+    # A geometric mean, so that a few inputs in large units do not drown the rest.
+    usual = mean(squares.log(), steadiness).exp_()
+    squares.clamp_min_(usual.mul_(RARE_MOMENT).minimum(squares * rarity))
 
 
 def inverse_root(matrices: Tensor) -> Tensor:

@@ -53,17 +53,21 @@ def per_parameter(records: dict[str, Any], params: list[Tensor]) -> dict[int, di
 
 
 def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dict[str, Any]:
-    """Up to format 5, factors were wider, and a long side of rows had only scales.
+    """Up to format 6, a very long side of a thin matrix had narrow blocks and not scales.
 
-    Up to format 4, every side had scales, and a dense factor held only correlations. An
-    orthogonaliser that no longer fits is left to the next review.
+    Up to format 5, factors were wider, and a long side of rows had only scales. Up to format 4,
+    every side had scales, and a dense factor held only correlations. An orthogonaliser that no
+    longer fits is left to the next review.
     """
     entry = {name: value for name, value in entry.items() if name != "orthogonaliser"}
     orthogonalised = entry.pop("orthogonalised_root", None)
     rows, columns = matrix_shape(param)
-    sides = ("left", "row_moments"), ("right", "column_moments")
-    for (side, scales), width in zip(sides, factor_widths(rows, columns, limit), strict=True):
+    sides = ("left", "row_moments", rows), ("right", "column_moments", columns)
+    for (side, scales, size), width in zip(sides, factor_widths(rows, columns, limit), strict=True):
         if width == 1:
+            if entry.pop(f"{side}_root", None) is not None:
+                diagonal = entry.pop(f"{side}_moments").diagonal(dim1=1, dim2=2).flatten()[:size]
+                entry.setdefault(scales, diagonal / diagonal.mean().clamp_min(1e-30))
             continue
         old, squares = entry.get(f"{side}_moments"), entry.pop(scales, None)
         if squares is not None:
@@ -78,8 +82,8 @@ def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dic
         weights = input_weights(matrices) if side == "right" else 1.0
         entry[f"{side}_root"] = inverse_root(matrices) * weights
     if (root := entry.get(f"{shorter_side(rows, columns, limit)}_root")) is not None:
-        fits = orthogonalised is not None and orthogonalised[None].shape == root.shape
-        entry["orthogonalised_root"] = orthogonalised[None] if fits else root
+        fits = orthogonalised is not None and orthogonalised.shape[-1] == root.shape[-1]
+        entry["orthogonalised_root"] = orthogonalised.reshape_as(root) if fits else root
     return entry
 
 

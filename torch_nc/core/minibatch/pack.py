@@ -11,7 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_nc.capture.torch_private import foreach_copy_, foreach_mul_, foreach_norm
+from torch_nc.capture.torch_private import (
+    foreach_addcmul_,
+    foreach_copy_,
+    foreach_mul_,
+    foreach_norm,
+)
 from torch_nc.core.minibatch.bucket import Bucket
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
 from torch_nc.solvers.blocks import factor_widths, shorter_side
@@ -93,10 +98,8 @@ class Pack:
         ]
         self._taken = [0, 0, 0]  # parameters, entries and moments
         self.buckets = [self._bucket(len(same), *key, limit) for key, same in by_shape.items()]
-        self.stacks, self._numbers = (
-            [b.work for b in self.buckets],
-            [b.number for b in self.buckets],
-        )
+        self.stacks, self._spares = [b.work for b in self.buckets], [b.spare for b in self.buckets]
+        self._numbers = [b.number for b in self.buckets]
         self.matrices = [b for b in self.buckets if b.work.shape[2] > 1]
         sides = [s for b in self.matrices for s in ((b.right, b.rows), (b.left, b.work.shape[2]))]
         factors = {factor: samples for factor, samples in sides if factor is not None}
@@ -155,8 +158,7 @@ class Pack:
     def add_spare(self, factors: Tensor) -> None:
         """Add to each parameter's part of `work` its own multiple of `spare`."""
         self.number.copy_(factors)
-        for bucket in self.buckets:
-            bucket.work.addcmul_(bucket.spare, bucket.number)
+        foreach_addcmul_(self.stacks, self._spares, self._numbers)
 
     def whole(self, bucket: Bucket, stack: Tensor) -> Tensor:
         return self.shards.whole(stack, bucket.rows, bucket.chunk)
@@ -192,8 +194,9 @@ class Pack:
             if width == 1:
                 return None
             root = work.new_ones(count, math.ceil(size / width), width).diag_embed()
-            self.stored += [publish(f"{name}_moments", 0 * root), publish(f"{name}_root", root)]
-            return Factor(*self.stored[-2:])
+            first = {"moments": 0 * root, "root": root, "steadiness": root.sum(3)}
+            self.stored += [publish(f"{name}_{part}", stack) for part, stack in first.items()]
+            return Factor(**first)
 
         widths = factor_widths(rows, columns, limit)
         left, right = dense("left", rows, widths[0]), dense("right", columns, widths[1])

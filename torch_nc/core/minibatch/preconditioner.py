@@ -33,7 +33,7 @@ def observe_scales(pack: Pack, step: int, valid: Tensor) -> None:
     torch.clamp_min(pack.moments, 1e-14, out=pack.sums).rsqrt_()
 
 
-def learn(pack: Pack, gradient: Tensor, weight: Tensor) -> None:
+def learn(pack: Pack, gradient: Tensor, weight: Tensor, slow_weight: Tensor) -> None:
     """Teach the dense factors `gradient`, and leave it whitened in `work`.
 
     Each side sees the gradient with the other side whitened, as in KL-Shampoo.
@@ -48,7 +48,7 @@ def learn(pack: Pack, gradient: Tensor, weight: Tensor) -> None:
     times_left(pack, lefts)
     _scale_vectors(pack)
     if pack.estimator is not None:
-        pack.estimator.observe(grams, weight)
+        pack.estimator.observe(grams, weight, slow_weight)
 
 
 def whiten(pack: Pack, *, orthogonalised: bool = False) -> None:
@@ -93,7 +93,9 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
         for factor in filter(None, (bucket.left, bucket.right)):
             # Entries of dead units decay into subnormal numbers, on which many CPUs crawl.
             factor.moments.lerp_(hardshrink(factor.moments, 1e-18), valid)
-            matrices = whitening.damped(factor.moments).flatten(0, 1)
+            matrices = whitening.damped(factor.moments)
+            whitening.lift_rare_units(matrices, factor.steadiness)
+            matrices = matrices.flatten(0, 1)
             roots, own = torch.zeros_like(matrices), pack.shards.turns(done)
             if len(matrices[own]):
                 roots[own] = whitening.inverse_root(matrices[own])

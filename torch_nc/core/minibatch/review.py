@@ -8,12 +8,13 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import relative_length, row_norms
+from torch_nc.steps import deflation, relative_length, row_norms
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
 ROOT_INTERVAL = 256  # at most: earlier, the roots are renewed twice for each doubling of the step
 # The weights of the latest review in running means.
 NEWEST_SIZE, NEWEST_CORRELATION, NEWEST_WHITENED, NEWEST_AGREEMENT = 0.5, 0.1, 0.25, 0.3
+NEWEST_STEADINESS = 0.025
 TYPICAL = 0.25  # a gradient of this share of the recent peak counts in full
 LEAST_TYPICAL = 1 / 16  # or a run whose first gradients were huge would stall
 EARLY_STEPS = 32  # until then the factors and the agreement change too fast to be averaged for long
@@ -77,12 +78,17 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     return typical
 
 
-def rescale_rows(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None:
-    """Add to the step in `work` a change of the rows' norms, enough for one interval."""
+def rescale(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None:
+    """Add to the step in `work` a deflation and a change of the rows' norms, for one interval."""
     foreach_copy_(pack.spare_parts, weights)
     pack.spare.mul_(pack.momentum != 0)
+    size, steps = pack.size.maximum(pack.least_size), _interval(step)
+    fraction = (rates * pack.reach).div_(size * pack.root_size * pack.agreement)
+    lost = deflation.share(fraction, size / pack.least_size, pack.gain, pack.agreement, steps)
+    pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
+
     rates = rates * pack.length_factors.prod(0) / pack.gain.clamp_min(1.0)
-    torch.mul(rates, row_norms.SPEED * _interval(step), out=pack.number)
+    torch.mul(rates, row_norms.SPEED * steps, out=pack.number)
     for bucket in pack.matrices:
         if bucket.rows > 1:
             slopes = pack.whole(bucket, (bucket.spare * bucket.momentum).sum(2, keepdim=True))
@@ -112,7 +118,8 @@ def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: fl
 def _learn(
     pack: Pack, step: int, turns: int, gradient: Tensor, valid: Tensor, typical: Tensor
 ) -> None:
-    preconditioner.learn(pack, gradient, valid * _weight(NEWEST_CORRELATION, step, turns))
+    weights = (valid * _weight(w, step, turns) for w in (NEWEST_CORRELATION, NEWEST_STEADINESS))
+    preconditioner.learn(pack, gradient, *weights)
     if _renews_roots(step):
         preconditioner.renew_roots(pack, valid)
         pack.work.copy_(gradient)
