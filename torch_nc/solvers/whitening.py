@@ -67,11 +67,14 @@ class Estimator:
         # These tables have a row for each matrix's factor, padded with zeros.
         widest = max(shape[1:].numel() for shape in shapes)
         self._tables = like.new_zeros(2, sum(counts), widest)
-        self._new_parts, self._old_parts = map(diagonals, self._tables)
+        self._new, self._old = self._tables
+        self._new_parts, self._old_parts = diagonals(self._new), diagonals(self._old)
         self._diagonals = [moments.diagonal(dim1=2, dim2=3) for moments in self._moments]
         self._steadiness = [factor.steadiness for factor in factors]
-        self._scales, self._weights = numbers = like.new_zeros(2, sum(counts))
-        self._scale_parts, self._weight_parts = (n.view(-1, 1, 1, 1).split(counts) for n in numbers)
+        self._traces, self._weights = like.new_zeros(2, sum(counts), 1), like.new_zeros(sum(counts))
+        self._trace_parts, self._weight_parts = (
+            numbers.view(-1, 1, 1, 1).split(counts) for numbers in (self._traces[0], self._weights)
+        )
         # Few samples need a longer window, or the moment would not have full rank.
         aspects = [[min(1.0, 2.5 * n / f.width)] * len(f.root) for f, n in factors.items()]
         self._aspects = like.new_tensor(list(chain(*aspects)))
@@ -84,12 +87,12 @@ class Estimator:
         grams = [batches[factor].view_as(factor.moments) for factor in self._factors]
         diagonals = [gram.diagonal(dim1=2, dim2=3) for gram in grams]
         foreach_copy_(self._new_parts + self._old_parts, diagonals + self._diagonals)
-        traces = self._tables.sum(2, keepdim=True).clamp_min_(1e-30)
-        new, old = self._tables.div_(traces)
-        new.div_(old).nan_to_num_(0.0).clamp_max_(1.0)
+        torch.sum(self._tables, 2, keepdim=True, out=self._traces).clamp_min_(1e-30)
+        self._tables.div_(self._traces)
+        self._new.div_(self._old).nan_to_num_(0.0).clamp_max_(1.0)
         foreach_lerp_(self._steadiness, self._new_parts, [slow_weight] * len(grams))
-        torch.reciprocal(traces[0, :, 0], out=self._scales)
-        foreach_mul_(grams, self._scale_parts)
+        self._traces.reciprocal_()
+        foreach_mul_(grams, self._trace_parts)
         torch.mul(self._aspects, weight, out=self._weights)
         foreach_lerp_(self._moments, grams, self._weight_parts)
 
