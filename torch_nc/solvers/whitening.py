@@ -64,7 +64,7 @@ class Estimator:
             parts = zip(table.split(counts), shapes, strict=True)
             return [part[:, : shape[1:].numel()].view(shape) for part, shape in parts]
 
-        # These tables have a row for each matrix's factor, padded with zeros.
+        # Diagonals of the Gram matrices and of the moments: a row per factor, padded with zeros.
         widest = max(shape[1:].numel() for shape in shapes)
         self._tables = like.new_zeros(2, sum(counts), widest)
         self._new, self._old = self._tables
