@@ -93,7 +93,8 @@ def rescale(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None
         if bucket.rows > 1:
             slopes = pack.whole(bucket, (bucket.spare * bucket.momentum).sum(2, keepdim=True))
             changes = row_norms.shrinkage(slopes).mul_(bucket.number)
-            bucket.work.addcmul_(bucket.spare, changes[:, bucket.own])
+            own = changes[:, bucket.own] if pack.shards.split else changes
+            bucket.work.addcmul_(bucket.spare, own)
 
 
 def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: float) -> None:
