@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import torch._dynamo  # torch 2.6 cannot import it later, while the default device is "meta"
 from torch.overrides import TorchFunctionMode
 
 import torch_nc
