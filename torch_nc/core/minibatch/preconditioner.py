@@ -97,8 +97,8 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
             whitening.lift_rare_units(matrices, factor.steadiness)
             matrices = matrices.flatten(0, 1)
             roots, own = torch.zeros_like(matrices), pack.shards.turns(done)
-            if len(matrices[own]):
-                roots[own] = whitening.inverse_root(matrices[own])
+            if len(ours := matrices[own]):
+                roots[own] = whitening.inverse_root(ours)
             pack.shards.merge(roots)
             if factor is bucket.right:
                 roots *= whitening.input_weights(matrices)

@@ -78,12 +78,12 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     return typical
 
 
-def rescale(pack: Pack, step: int, weights: list[Tensor], rates: Tensor) -> None:
-    """Add to the step in `work` a deflation and a change of the rows' norms, for one interval."""
+def rescale(pack: Pack, step: int, weights: list[Tensor], rates: Tensor, norms: Tensor) -> None:
+    """To the step in `work`, of these `norms`, add an interval's deflation and row scaling."""
     foreach_copy_(pack.spare_parts, weights)
     pack.spare.mul_(pack.momentum != 0)
     size, steps = pack.size.maximum(pack.least_size), _interval(step)
-    fraction = (rates * pack.reach).div_(size * pack.root_size * pack.agreement)
+    fraction = norms / (size * pack.root_size * pack.agreement)
     lost = deflation.share(fraction, size / pack.least_size, pack.gain, pack.agreement, steps)
     pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
 

@@ -74,7 +74,7 @@ def move(
     lengths = rates * pack.reach
     pack.scale(lengths, pack.norms(pack.work_parts).clamp_min_(1e-20))
     if reviewing and step >= row_norms.FIRST_STEP:
-        review.rescale(pack, step, weights, rates)
+        review.rescale(pack, step, weights, rates, lengths)
         lengths = pack.norms(pack.work_parts)
 
     foreach_copy_(pack.spare_parts, weights)
