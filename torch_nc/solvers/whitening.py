@@ -72,7 +72,7 @@ class Estimator:
         self._diagonals = [moments.diagonal(dim1=2, dim2=3) for moments in self._moments]
         self._steadiness = [factor.steadiness for factor in factors]
         self._traces, self._weights = like.new_zeros(2, sum(counts), 1), like.new_zeros(sum(counts))
-        self._trace_parts, self._weight_parts = (
+        self._scale_parts, self._weight_parts = (
             numbers.view(-1, 1, 1, 1).split(counts) for numbers in (self._traces[0], self._weights)
         )
         # Few samples need a longer window, or the moment would not have full rank.
@@ -91,8 +91,8 @@ class Estimator:
         self._tables.div_(self._traces)
         self._new.div_(self._old).nan_to_num_(0.0).clamp_max_(1.0)
         foreach_lerp_(self._steadiness, self._new_parts, [slow_weight] * len(grams))
-        self._traces.reciprocal_()
-        foreach_mul_(grams, self._trace_parts)
+        self._traces.reciprocal_()  # the first row is what `_scale_parts` views
+        foreach_mul_(grams, self._scale_parts)
         torch.mul(self._aspects, weight, out=self._weights)
         foreach_lerp_(self._moments, grams, self._weight_parts)
 

@@ -82,7 +82,7 @@ def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dic
         weights = input_weights(matrices) if side == "right" else 1.0
         entry[f"{side}_root"] = inverse_root(matrices) * weights
     if (root := entry.get(f"{shorter_side(rows, columns, limit)}_root")) is not None:
-        fits = orthogonalised is not None and orthogonalised.shape[-1] == root.shape[-1]
+        fits = orthogonalised is not None and orthogonalised.numel() == root.numel()
         entry["orthogonalised_root"] = orthogonalised.reshape_as(root) if fits else root
     return entry
 
