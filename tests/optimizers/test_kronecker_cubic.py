@@ -259,7 +259,7 @@ def test_older_scales_and_correlations_become_one_factor(version):
 
 def as_format(version, saved):
     for entry in saved["state"].values():
-        del entry["left_steadiness"], entry["right_steadiness"]
+        del entry["left_steadiness"], entry["right_steadiness"], entry["coherence"]
     record = saved["param_groups"][0]["torch_nc"]
     record["json"] = json.dumps(json.loads(record["json"]) | {"format_version": version})
     return saved | {"format_version": version}
@@ -321,8 +321,9 @@ def test_narrow_blocks_of_format_6_become_column_scales(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage is")
-def test_a_distributed_checkpoint_of_format_6_loads_with_the_partial_planner(tmp_path):
-    old, opt, _, saved = released(STATES / "v6" / "KroneckerCubic.pt", sampled=True)
+@pytest.mark.parametrize("version", [6, 7])
+def test_an_older_distributed_checkpoint_loads_with_the_partial_planner(version, tmp_path):
+    old, opt, _, saved = released(STATES / f"v{version}" / "KroneckerCubic.pt", sampled=True)
     names, (group,) = [name for name, _ in old.model.named_parameters()], saved["param_groups"]
     entries = {names[key]: entry for key, entry in saved["state"].items()}
     dcp.save(
@@ -334,7 +335,7 @@ def test_a_distributed_checkpoint_of_format_6_loads_with_the_partial_planner(tmp
     assert includes(opt.state_dict()["state"], saved["state"])
 
 
-@pytest.mark.parametrize("version", [5, 6])
+@pytest.mark.parametrize("version", [5, 6, 7])
 def test_an_older_state_whose_factors_fit_is_kept_bit_for_bit(version):
     _, opt, _, saved = released(STATES / f"v{version}" / "KroneckerCubic.pt", sampled=True)
     opt.load_state_dict(saved)

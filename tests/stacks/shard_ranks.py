@@ -11,13 +11,15 @@ import torch.distributed as dist
 from torch import nn
 
 import torch_nc
+from torch_nc.core.minibatch import slow_moves
 from torch_nc.solvers import whitening
-from torch_nc.steps import row_norms
+from torch_nc.steps import extrapolation
 
 WRAPPERS = ["ddp", "fsdp", "process_group"]
 
 
-@patch.object(row_norms, "FIRST_STEP", 4)
+@patch.multiple(slow_moves, FIRST_STEP=4, LEAST_INTERVAL=4)
+@patch.object(extrapolation, "NOISY", 1.2)  # so that it acts from the start
 def run(wrapper=None):
     """Averaged weights, and the matrices inverted.
 

@@ -43,7 +43,7 @@ def test_a_review_shrinks_a_grown_matrix_but_for_its_masked_entries(shape, defla
     growth = (state["size"] / state["least_size"]).item()
     assert growth > 2
     fraction = 0.3 / 3**0.5 * growth**-0.2 * state["gain"].item()
-    share = deflated * (1 - math.exp(-0.5 * 4 * fraction**2 * (1 - 1 / growth)))
+    share = deflated * (1 - math.exp(-0.5 * 8 * fraction**2 * (1 - 1 / growth)))
     monkeypatch.setattr(deflation, "STRENGTH", 0.0)
     assert_close(step - last_step()[1], share * before * (torch.arange(5) > 0))
 

@@ -47,7 +47,7 @@ def test_a_review_adds_them_to_its_step_and_reports_the_sum(monkeypatch):
     (state,) = opt.state.values()
     assert abs(opt.last_step.step_norm - step.norm()) < 1e-12
     changes = row_norms.shrinkage((before * state["momentum"]).sum(1).view(1, 6, 1))[0]
-    length = 0.08 * 4 * 0.3 / 3**0.5 * state["agreement"]
+    length = 0.08 * 8 * 0.3 / 3**0.5 * state["agreement"]
     monkeypatch.setattr(row_norms, "SPEED", 0.0)
     assert_close(step - last_step(80)[1], length * changes * before)
 

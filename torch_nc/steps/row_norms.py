@@ -9,7 +9,6 @@ from torch import Tensor
 
 SPEED = 0.08  # of a usual row's norm, against the step's fraction of the weights
 MOST = 4.0  # times the usual row's change
-FIRST_STEP = 80  # earlier, rows would grow before they have found their directions
 
 
 def shrinkage(slopes: Tensor) -> Tensor:

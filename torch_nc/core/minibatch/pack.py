@@ -33,6 +33,7 @@ NUMBERS = {
     "least_size": 0.0,
     "least_gain": 1.0,
     "last_rate": 0.0,
+    "coherence": 1.0,
     "gain": 1.0,
     "balance": 1.0,
     "agreement": 0.25,
@@ -81,14 +82,15 @@ class Pack:
         self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
-        self.least_gain, self.last_rate = self.numbers[4:6]
-        self.length_factors = self.numbers[6:]
+        self.least_gain, self.last_rate, self.coherence = self.numbers[4:7]
+        self.length_factors = self.numbers[7:]
         self.gain, self.balance, self.agreement, self.relief = self.length_factors
         self.number = like.new_zeros(len(parts))
-        self.reach = like.new_zeros(len(parts))  # the part of a step's norm that those decide
+        # What `numbers` decide: a part of each step's norm, and its share of slow momentum.
+        self.reach, self.slow_share = derived = like.new_zeros(2, len(parts))
         self.moments = like.new_zeros(sum(scales[key] * len(by_shape[key]) for key in scales))
         self.sums, self.terms = torch.zeros_like(self.moments), torch.ones_like(self.moments)
-        self.stored = [self.momentum, self.average, self.numbers, self.moments, self.reach]
+        self.stored = [self.momentum, self.average, self.numbers, self.moments, derived]
         self.views: list[dict[str, Tensor]] = [
             {"momentum": spread_like(m, p), "average": spread_like(a, p)}
             | dict(zip(NUMBERS, numbers, strict=True))
@@ -149,6 +151,10 @@ class Pack:
     def sizes(self, parts: list[Tensor]) -> Tensor:
         """Their root mean squares."""
         return self.norms(parts).div_(self.root_size)
+
+    def votes(self) -> Tensor:
+        """Each parameter's weight in a mean over all. One that has had no gradient has none."""
+        return self.root_size * (self.gradient_size > 1e-30)
 
     def scale(self, factors: Tensor, divisors: Tensor | float = 1.0) -> None:
         """Multiply each parameter's part of `work` by its own ratio."""

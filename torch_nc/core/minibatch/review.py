@@ -8,19 +8,19 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import deflation, relative_length, row_norms
+from torch_nc.steps import extrapolation, relative_length
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
 ROOT_INTERVAL = 256  # at most: earlier, the roots are renewed twice for each doubling of the step
 # The weights of the latest review in running means.
 NEWEST_SIZE, NEWEST_CORRELATION, NEWEST_WHITENED, NEWEST_AGREEMENT = 0.5, 0.1, 0.25, 0.3
-NEWEST_STEADINESS = 0.025
+NEWEST_STEADINESS, NEWEST_COHERENCE = 0.025, 0.1
 TYPICAL = 0.25  # a gradient of this share of the recent peak counts in full
 LEAST_TYPICAL = 1 / 16  # or a run whose first gradients were huge would stall
 EARLY_STEPS = 32  # until then the factors and the agreement change too fast to be averaged for long
 
 
-def _interval(step: int) -> int:
+def interval(step: int) -> int:
     return INTERVAL << bisect_left(DOUBLINGS, step)
 
 
@@ -31,7 +31,7 @@ def _weight(newest: float, step: int, reviews: int) -> float:
 
 def is_due(step: int, turns: int = 1) -> bool:
     """Whether `step` has something that is done once in so many reviews."""
-    return step == 1 or step % (turns * _interval(step)) == 0
+    return step == 1 or step % (turns * interval(step)) == 0
 
 
 def _renews_roots(step: int) -> bool:
@@ -68,7 +68,7 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
-    relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, _interval(step))
+    relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, interval(step))
     pack.relief.copy_(relief)
     pack.last_rate.copy_(rates)
     if step >= relative_length.PATIENCE:
@@ -76,25 +76,6 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
         most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
         pack.gain.clamp_max_(most)
     return typical
-
-
-def rescale(pack: Pack, step: int, weights: list[Tensor], rates: Tensor, norms: Tensor) -> None:
-    """To the step in `work`, of these `norms`, add an interval's deflation and row scaling."""
-    foreach_copy_(pack.spare_parts, weights)
-    pack.spare.mul_(pack.momentum != 0)
-    size, steps = pack.size.maximum(pack.least_size), _interval(step)
-    fraction = norms / (size * pack.root_size * pack.agreement)
-    lost = deflation.share(fraction, size / pack.least_size, pack.gain, pack.agreement, steps)
-    pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
-
-    rates = rates * pack.length_factors.prod(0) / pack.gain.clamp_min(1.0)
-    torch.mul(rates, row_norms.SPEED * steps, out=pack.number)
-    for bucket in pack.matrices:
-        if bucket.rows > 1:
-            slopes = pack.whole(bucket, (bucket.spare * bucket.momentum).sum(2, keepdim=True))
-            changes = row_norms.shrinkage(slopes).mul_(bucket.number)
-            own = changes[:, bucket.own] if pack.shards.split else changes
-            bucket.work.addcmul_(bucket.spare, own)
 
 
 def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: float) -> None:
@@ -111,6 +92,9 @@ def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: fl
     agreement = relative_length.agreement(pack.sizes(pack.work_parts), pack.whitened_size)
     newest = NEWEST_AGREEMENT if step > EARLY_STEPS else 1.0
     pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
+    if step > EARLY_STEPS:
+        coherence = extrapolation.coherence(pack.agreement, typical, beta)
+        pack.coherence.lerp_(coherence, NEWEST_COHERENCE)
     pack.spare.copy_(kept)
     del kept
     preconditioner.orthogonalise(pack, valid)

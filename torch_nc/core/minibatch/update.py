@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_
-from torch_nc.core.minibatch import preconditioner, review
+from torch_nc.core.minibatch import preconditioner, review, slow_moves
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import relative_length, row_norms
+from torch_nc.steps import extrapolation, relative_length
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 24
 PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
@@ -70,25 +70,34 @@ def move(
     # Whitening mixes entries. One that never had a gradient must stay where it is.
     work.mul_(torch.ne(momentum, 0, out=pack.spare))
 
-    rates = rates.mul(valid).mul_(relative_length.fraction(step))
-    lengths = rates * pack.reach
+    rates, fraction = rates * valid, relative_length.fraction(step)
+    lengths = rates.mul(pack.reach).mul_(fraction)
     pack.scale(lengths, pack.norms(pack.work_parts).clamp_min_(1e-20))
-    if reviewing and step >= row_norms.FIRST_STEP:
-        review.rescale(pack, step, weights, rates, lengths)
+    if slow_moves.are_due(step):
+        slow_moves.add(pack, step, weights, rates, fraction, _newest_in_average(step))
         lengths = pack.norms(pack.work_parts)
 
     foreach_copy_(pack.spare_parts, weights)
     if decays is not None:
-        pack.add_spare(ADAM_RATE * decays * rates * pack.relief * pack.gain.clamp_max(1.0))
+        rates = ADAM_RATE * fraction * rates * pack.relief * pack.gain.clamp_max(1.0)
+        pack.add_spare(decays * rates)
     pack.spare.sub_(work)
     return lengths
 
 
 def average(pack: Pack, step: int, valid: Tensor) -> None:
     """Take the new weights, in `spare`, into their average."""
-    pack.average.lerp_(pack.spare, valid * ((AVERAGE_POWER + 1) / (step + AVERAGE_POWER)))
+    pack.average.lerp_(pack.spare, valid * _newest_in_average(step))
+
+
+def _newest_in_average(step: int) -> float:
+    return (AVERAGE_POWER + 1) / (step + AVERAGE_POWER)
 
 
 def renew_reach(pack: Pack) -> None:
+    # Slow momentum would carry a trained or large tensor, whose least gain is low, too far.
+    cancellation = extrapolation.cancellation(pack.coherence, pack.votes())
+    torch.mul(pack.least_gain, cancellation, out=pack.slow_share)
     scales = relative_length.step_scale(pack.size, pack.least_size, pack.is_vector)
+    scales.mul_(extrapolation.shortening(pack.slow_share, pack.last_rate))
     torch.mul(scales.mul_(pack.root_size), pack.length_factors.prod(0), out=pack.reach)

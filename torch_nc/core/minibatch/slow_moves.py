@@ -1,0 +1,56 @@
+"""What a review adds to its own step: moves that are too slow to be worth making at every one."""
+
+import torch
+from torch import Tensor
+
+from torch_nc.capture.torch_private import foreach_copy_
+from torch_nc.core.minibatch import review
+from torch_nc.core.minibatch.pack import Pack
+from torch_nc.steps import deflation, extrapolation, row_norms
+
+FIRST_STEP = 80  # earlier, rows would grow before they have found their directions
+LEAST_INTERVAL = 8
+
+
+def _interval(step: int) -> int:
+    return max(LEAST_INTERVAL, review.interval(step))
+
+
+def are_due(step: int) -> bool:
+    return step >= FIRST_STEP and step % _interval(step) == 0
+
+
+def add(
+    pack: Pack, step: int, weights: list[Tensor], rates: Tensor, fraction: float, newest: float
+) -> None:
+    """Add an interval's deflation, row scaling and extrapolation to the step in `work`.
+
+    Its norms are `rates` times `fraction` of the reach, and it has weight `newest` in the average.
+    """
+    steps, size, moving = _interval(step), pack.size.maximum(pack.least_size), pack.momentum != 0
+    foreach_copy_(pack.spare_parts, weights)
+    pack.spare.mul_(moving)
+    _deflate(pack, rates * fraction, size, steps)
+    _scale_rows(pack, rates * (fraction * steps))
+
+    pack.spare.sub_(pack.average).mul_(moving)
+    leads = pack.sizes(pack.spare_parts).div_(size)
+    momentum = extrapolation.momentum(pack.slow_share, rates, leads, pack.votes())
+    pack.add_spare(momentum.mul_(-newest * steps))
+
+
+def _deflate(pack: Pack, rates: Tensor, size: Tensor, steps: int) -> None:
+    fraction = rates * pack.reach / (size * pack.root_size * pack.agreement)
+    lost = deflation.share(fraction, size / pack.least_size, pack.gain, pack.agreement, steps)
+    pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
+
+
+def _scale_rows(pack: Pack, rates: Tensor) -> None:
+    rates = rates * pack.length_factors.prod(0) / pack.gain.clamp_min(1.0)
+    torch.mul(rates, row_norms.SPEED, out=pack.number)
+    for bucket in pack.matrices:
+        if bucket.rows > 1:
+            slopes = pack.whole(bucket, (bucket.spare * bucket.momentum).sum(2, keepdim=True))
+            changes = row_norms.shrinkage(slopes).mul_(bucket.number)
+            own = changes[:, bucket.own] if pack.shards.split else changes
+            bucket.work.addcmul_(bucket.spare, own)
