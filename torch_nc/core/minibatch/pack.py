@@ -154,7 +154,7 @@ class Pack:
 
     def votes(self) -> Tensor:
         """Each parameter's weight in a mean over all. One that has had no gradient has none."""
-        return self.root_size * (self.gradient_size > 1e-30)
+        return self.root_size.mul(self.gradient_size > 1e-30)
 
     def scale(self, factors: Tensor, divisors: Tensor | float = 1.0) -> None:
         """Multiply each parameter's part of `work` by its own ratio."""
