@@ -62,6 +62,16 @@ def train(optimizer, closure, steps):
     return [optimizer.step(closure).item() for _ in range(steps)]
 
 
+def fit(model, loss, x, y, batches):
+    """Train by KroneckerCubic on each row of indices, and leave the averaged weights in `model`."""
+    optimizer = torch_nc.KroneckerCubic(model.parameters())
+    for rows in batches:
+        optimizer.zero_grad()
+        loss(model(x[rows]), y[rows]).backward()
+        optimizer.step()
+    optimizer.eval()
+
+
 def solve(optimizer, closure, max_steps=1000):
     return torch_nc.minimize(optimizer, closure, max_steps=max_steps, progress=False)
 

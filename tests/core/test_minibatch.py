@@ -12,7 +12,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from examples.models import mlp
-from tests.helpers import Regression, flat, same
+from tests.helpers import Regression, fit, flat, same
 from torch_nc import KroneckerCubic, Status
 
 pytestmark = pytest.mark.filterwarnings("ignore:Converting a tensor")
@@ -130,12 +130,7 @@ def test_correlated_inputs_are_whitened_whatever_their_number(width):
     causes = torch.randn(2000, 8)
     x = (causes * torch.logspace(0, -1.5, 8)) @ torch.randn(8, width)
     y, model = causes.sum(1, keepdim=True), nn.Linear(width, 1)
-    opt = KroneckerCubic(model.parameters())
-    for rows in torch.randint(len(x), (150, 32)):
-        opt.zero_grad()
-        nn.functional.mse_loss(model(x[rows]), y[rows]).backward()
-        opt.step()
-    opt.eval()
+    fit(model, nn.functional.mse_loss, x, y, torch.randint(len(x), (150, 32)))
     assert nn.functional.mse_loss(model(x), y) < 5e-4 * y.var()
 
 
@@ -156,12 +151,7 @@ def test_one_hot_columns_are_learnt_beside_columns_in_large_units():
     levels, effects = (60 * torch.rand(4000) ** 3).long(), torch.randn(60)
     x = torch.cat([nn.functional.one_hot(levels, 60), 100 * torch.randn(4000, 2)], 1)
     y, model = (effects[levels] + x[:, -1] / 100)[:, None], mlp([62, 16, 1], nn.ReLU)
-    opt = KroneckerCubic(model.parameters())
-    for rows in torch.randint(4000, (400, 32)):
-        opt.zero_grad()
-        nn.functional.mse_loss(model(x[rows]), y[rows]).backward()
-        opt.step()
-    opt.eval()
+    fit(model, nn.functional.mse_loss, x, y, torch.randint(4000, (400, 32)))
     assert nn.functional.mse_loss(model(x), y) < 0.1 * effects[levels].var()
 
 
@@ -171,12 +161,8 @@ def test_rare_events_are_learnt_and_very_rare_ones_do_not_diverge(offset, batch,
     torch.manual_seed(0)
     x, model = torch.randn(20_000, 10), mlp([10, 16, 1], nn.ReLU)
     truth, loss = x[:, :1] + x[:, 1:2].sin() - offset, nn.BCEWithLogitsLoss()
-    y, opt = torch.bernoulli(truth.sigmoid()), KroneckerCubic(model.parameters())
-    for rows in torch.randint(len(x), (600, batch)):
-        opt.zero_grad()
-        loss(model(x[rows]), y[rows]).backward()
-        opt.step()
-    opt.eval()
+    y = torch.bernoulli(truth.sigmoid())
+    fit(model, loss, x, y, torch.randint(len(x), (600, batch)))
     assert loss(model(x), y) < excess * loss(truth, y)
 
 

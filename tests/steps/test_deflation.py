@@ -6,6 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from examples.models import mlp
+from tests.helpers import fit
 from torch_nc import KroneckerCubic
 from torch_nc.steps import deflation
 
@@ -54,12 +55,7 @@ def test_a_classifier_on_small_batches_generalises_better(monkeypatch):
         labels = torch.randint(10, (8000,))
         x = (torch.randn(10, 64)[labels] * 0.55 + torch.randn(8000, 64)).relu()
         model = mlp([64, 48, 48, 10], nn.ReLU)
-        opt = KroneckerCubic(model.parameters())
-        for rows in torch.randint(4000, (800, 16)):
-            opt.zero_grad()
-            nn.functional.cross_entropy(model(x[rows]), labels[rows]).backward()
-            opt.step()
-        opt.eval()
+        fit(model, nn.functional.cross_entropy, x, labels, torch.randint(4000, (800, 16)))
         return nn.functional.cross_entropy(model(x[4000:]), labels[4000:]).item()
 
     deflated = loss()

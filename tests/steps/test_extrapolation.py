@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from examples.models import mlp
-from tests.helpers import same
+from tests.helpers import fit, same
 from torch_nc import KroneckerCubic
 from torch_nc.steps import extrapolation
 
@@ -33,13 +33,13 @@ def trained(steps, memory, size=0.1, lr=1.0):
 
 
 def next_step(opt):
-    """That of a copy, and the copy's state."""
+    """That of a copy."""
     opt = copy.deepcopy(opt)
-    ((p, state),) = opt.state.items()
+    (p,) = opt.state
     before = p.detach().clone()
     torch.manual_seed(1)
     advance(opt, 1, 0.0)
-    return p.detach() - before, state
+    return p.detach() - before
 
 
 @pytest.mark.parametrize("beta", [0.5, 0.75, 0.9])
@@ -103,21 +103,21 @@ def test_a_review_goes_on_from_the_average_and_shortens_the_steps(
     memory, size, lr, momentum, shortening, monkeypatch
 ):
     p, opt = trained(199, memory, size, lr)
-    step, way = next_step(opt)[0], p.detach() - opt.state[p]["average"]
+    step, way = next_step(opt), p.detach() - opt.state[p]["average"]
     assert torch.equal(step != 0, MASK.bool())
     monkeypatch.setattr(extrapolation, "MOMENTUM", 0.0)
-    assert_close(step - next_step(opt)[0], momentum * 8 * 9 / 208 * way)
+    assert_close(step - next_step(opt), momentum * 8 * 9 / 208 * way)
 
     advance(opt, 1, memory)
-    short = next_step(opt)[0]
+    short = next_step(opt)
     monkeypatch.setattr(extrapolation, "SHORTENING", 0.0)
-    assert_close(short, shortening * next_step(opt)[0])
+    assert_close(short, shortening * next_step(opt))
 
 
 def test_weights_that_the_user_has_changed_are_not_carried_on_as_far_again():
     p, opt = trained(199, -0.9)
     p.data.mul_(-1)
-    assert next_step(opt)[0].norm() < 0.05 * p.norm()
+    assert next_step(opt).norm() < 0.05 * p.norm()
 
 
 @pytest.mark.parametrize(("lr", "scale"), [(0.0, 1.0), (1.0, torch.nan)])
@@ -144,12 +144,8 @@ def test_a_smooth_function_is_learnt_sooner(monkeypatch):
     def loss():
         torch.manual_seed(0)
         x, model = 2 * torch.rand(6000, 3) - 1, mlp([3, 32, 32, 1], nn.SiLU)
-        y, opt = (4 * x.norm(dim=1, keepdim=True)).cos(), KroneckerCubic(model.parameters())
-        for rows in torch.randint(5000, (700, 256)):
-            opt.zero_grad()
-            nn.functional.mse_loss(model(x[rows]), y[rows]).backward()
-            opt.step()
-        opt.eval()
+        y = (4 * x.norm(dim=1, keepdim=True)).cos()
+        fit(model, nn.functional.mse_loss, x, y, torch.randint(5000, (700, 256)))
         return nn.functional.mse_loss(model(x[5000:]), y[5000:]).item()
 
     extrapolated = loss()
