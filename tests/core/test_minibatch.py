@@ -134,6 +134,17 @@ def test_correlated_inputs_are_whitened_whatever_their_number(width):
     assert nn.functional.mse_loss(model(x), y) < 5e-4 * y.var()
 
 
+def test_the_bound_on_a_gain_lets_the_first_steps_grow_with_the_matrix():
+    torch.manual_seed(0)
+    p = torch.randn(8, 8).div(8).requires_grad_()
+    opt, slope = KroneckerCubic([p]), torch.randn(8, 8)
+    for _ in range(72):
+        p.grad = slope.clone()
+        opt.step()
+    assert opt.state[p]["gain"] == 1.5
+    assert opt.state[p]["size"] > 2 * opt.state[p]["least_size"]
+
+
 def test_no_gain_lifts_the_step_of_a_matrix_that_is_always_going_downhill_past_a_tenth():
     torch.manual_seed(0)
     p, slope = torch.randn(6, 6, requires_grad=True), torch.randn(6, 6)
@@ -244,7 +255,11 @@ def test_a_sensitive_matrix_that_keeps_going_downhill_soon_takes_back_its_cut():
         (adapter.sum() + 200 * head.sum()).backward()
         opt.step()
     assert opt.state[head]["balance"] == 1 / 8
-    assert 6 < opt.state[head]["gain"] < 11
+    # It has risen until the step is a tenth of the head's size.
+    state = opt.state[head]
+    length = 0.3 / 1.8**0.5 * (state["size"] / state["least_size"]) ** -0.2 * state["agreement"] / 8
+    assert state["gain"] > 4
+    assert state["gain"] * length == pytest.approx(0.1, rel=0.02)
     assert opt.state[adapter]["gain"] < 1.2
 
 
@@ -257,7 +272,7 @@ def test_a_sensitive_matrix_that_keeps_going_downhill_soon_takes_back_its_cut():
         (3, [(1, 64)], 1 / 16),
         (79, [(10, 64)], 1 / 64),
         (120, [(10, 64)], 1 / 128),
-        (1, [(64, 64)] * 2, 1),
+        (0, [(64, 64)] * 2, 1),
     ],
 )
 def test_a_trained_network_starts_most_gently_if_deep_or_without_a_new_head(trained, fresh, gain):

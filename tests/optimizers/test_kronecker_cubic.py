@@ -146,7 +146,7 @@ def test_points_that_start_almost_at_zero_spread_out():
         rows = torch.randint(2000, (512,))
         return (points[rows] - places[rows]).square().mean()
 
-    assert descend(KroneckerCubic([points]), loss, 80)[-10:].mean() < 0.3
+    assert descend(KroneckerCubic([points]), loss, 120)[-10:].mean() < 0.05
 
 
 def test_weights_that_are_tiny_to_make_up_for_large_inputs_are_not_thrown_off():
@@ -199,8 +199,9 @@ def excursion(seed):
 
 
 def test_two_players_do_not_run_away():
-    excursions = sorted(excursion(seed) for seed in range(7))
-    assert excursions[3] < 2
+    # The last two go astray for good if the first steps' gains have no bound.
+    excursions = sorted(excursion(seed) for seed in (*range(7), 14, 27))
+    assert excursions[4] < 2
     assert excursions[-1] < 6
 
 

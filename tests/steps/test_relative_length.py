@@ -1,32 +1,7 @@
 import pytest
 import torch
-from torch import nn
 
-from torch_nc.steps.relative_length import adapted, agreement, balance, correlation_score
-
-INITIALISERS = [
-    nn.init.normal_,
-    nn.init.uniform_,
-    nn.init.orthogonal_,
-    nn.init.eye_,
-    nn.init.zeros_,
-    nn.init.ones_,
-    lambda w: nn.init.sparse_(w, 0.8),
-    lambda w: w.normal_().mul_(torch.logspace(-2, 2, w.shape[1])),
-]
-
-
-@pytest.mark.parametrize("initialise", INITIALISERS)
-@pytest.mark.parametrize("shape", [(8, 8), (64, 64), (300, 20), (16, 500)])
-def test_no_initialiser_looks_trained(initialise, shape):
-    torch.manual_seed(0)
-    assert correlation_score(initialise(torch.empty(shape))[None]) < 4
-
-
-def test_a_few_learnt_directions_do():
-    torch.manual_seed(0)
-    weights = torch.randn(1, 64, 64) + 0.35 * torch.randn(64, 4) @ torch.randn(4, 64)
-    assert correlation_score(weights) > 4
+from torch_nc.steps.relative_length import adapted, agreement, balance
 
 
 def test_a_gain_rises_downhill_and_not_in_noise_or_against_a_low_rate():

@@ -1,23 +1,34 @@
-"""Takes back part of the growth that noisy steps give a matrix.
+"""Takes back part of the growth that noisy steps give a matrix, and of a large random start.
 
 Where the loss is flat, nothing undoes such steps. They pile up as weights that fit nothing, which
 spoil the predictions for new examples and, as steps grow with the weights, lengthen the next ones.
+A large start, such as `nn.Embedding`'s, is a pile of such weights from the outset.
 """
 
 from torch import Tensor
 
 from torch_nc.steps.relative_length import CHANCE_GAIN
 
-STRENGTH = 0.5
-CANCELLING, PILING = 0.22, 0.35  # the agreements at which no steps pile up, and at which all do
+MOST_COST = 0.01  # of what the steps take off the loss
 
 
-def share(fraction: Tensor, growth: Tensor, gain: Tensor, agreement: Tensor, steps: int) -> Tensor:
-    """Of its weights, what a matrix loses in so many `steps` of this `fraction` of its size.
+def rate(
+    fraction: Tensor, growth: Tensor, kept: Tensor, gain: Tensor, cancellation: Tensor
+) -> Tensor:
+    """Of its weights, what a matrix loses in a step of this `fraction` of its size.
 
     It is of second order, like the growth in a random walk, so it fades faster than the steps do.
-    A matrix loses nothing if it has had no `growth`, is going downhill, or has steps that cancel.
+    A matrix loses nothing if it is going downhill, is in a valley, or has had no `growth` beyond
+    the share of its start that is `kept`. The less is kept, the faster the rest goes.
     """
-    piling = agreement.sub(CANCELLING).div_(PILING - CANCELLING).clamp_(0.0, 1.0)
-    rate = piling.mul_(gain <= CHANCE_GAIN).mul_(fraction.square()).mul_(growth - 1).div_(growth)
-    return rate.mul_(-STRENGTH * steps).expm1_().neg_()
+    piling = cancellation.sub(1).square_().mul_(gain <= CHANCE_GAIN)
+    return piling.mul_(fraction.square()).mul_(growth - 1).div_(growth).div_(kept)
+
+
+def share(rate: Tensor, slope: Tensor, descent: Tensor, steps: int) -> Tensor:
+    """What it loses in so many `steps`: next to nothing, where the loss needs the weights.
+
+    A step takes about `descent` off the loss. `slope` is the gradient times the weights.
+    """
+    most = descent.mul(MOST_COST * steps).div_(slope.neg().clamp_min_(1e-30)).clamp_min_(0.0)
+    return rate.mul(-steps).expm1_().neg_().clamp_max_(most)

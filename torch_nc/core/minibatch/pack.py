@@ -21,6 +21,7 @@ from torch_nc.core.minibatch.bucket import Bucket
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
 from torch_nc.solvers.blocks import factor_widths, shorter_side
 from torch_nc.solvers.whitening import Estimator, Factor
+from torch_nc.steps.first_weights import NARROW
 
 # Scratch space for more numbers than this is given back between steps. On a CPU that is slow, as
 # the system then clears every page anew.
@@ -80,6 +81,7 @@ class Pack:
         self.root_size = like.new_tensor([math.sqrt(m * n) for m, n in shapes])
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
         self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
+        self.is_narrow = like.new_tensor([min(shape) <= NARROW for shape in shapes]).bool()
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence = self.numbers[4:7]
@@ -151,6 +153,12 @@ class Pack:
     def sizes(self, parts: list[Tensor]) -> Tensor:
         """Their root mean squares."""
         return self.norms(parts).div_(self.root_size)
+
+    def spare_totals(self) -> Tensor:
+        """The sum of each parameter's part of `spare`."""
+        for bucket in self.buckets:
+            torch.sum(bucket.spare, (1, 2), keepdim=True, out=bucket.number)
+        return self.shards.total(self.number.clone())
 
     def votes(self) -> Tensor:
         """Each parameter's weight in a mean over all. One that has had no gradient has none."""

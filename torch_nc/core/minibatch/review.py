@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import extrapolation, relative_length
+from torch_nc.steps import extrapolation, first_weights, relative_length
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
 ROOT_INTERVAL = 256  # at most: earlier, the roots are renewed twice for each doubling of the step
@@ -48,7 +48,7 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     torch.where(seen, pack.gradient_size, sizes, out=pack.gradient_size)
     if step <= EARLY_STEPS:
         norms = pack.gradient_size * pack.root_size
-        least = relative_length.tiny_start_size(pack.least_size, pack.size, norms, pack.is_vector)
+        least = first_weights.tiny_start_size(pack.least_size, pack.size, norms, pack.is_vector)
         torch.where(seen, pack.least_size, least, out=pack.least_size)
     typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(LEAST_TYPICAL, 1)
     foreach_copy_(pack.spare_parts, weights)
@@ -60,9 +60,7 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     pack.balance.copy_(relative_length.balance(sensitivity, pack.is_line))
 
     pack.spare.sub_(pack.average).mul_(pack.work)
-    for bucket in pack.buckets:
-        torch.sum(bucket.spare, (1, 2), keepdim=True, out=bucket.number)
-    slopes = pack.shards.total(pack.number)
+    slopes = pack.spare_totals()
     # A matrix's steps already grow with its size, so it hurries only to take back a cut.
     free = pack.is_vector | (pack.gain * pack.balance < 1)
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
@@ -71,10 +69,9 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
     relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, interval(step))
     pack.relief.copy_(relief)
     pack.last_rate.copy_(rates)
-    if step >= relative_length.PATIENCE:
-        others = pack.length_factors[1:].prod(0)
-        most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
-        pack.gain.clamp_max_(most)
+    others = pack.length_factors[1:].prod(0)
+    most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
+    pack.gain.clamp_max_(most)
     return typical
 
 

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import review
+from torch_nc.core.minibatch.bucket import Bucket
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import deflation, extrapolation, row_norms
+from torch_nc.steps import deflation, extrapolation, first_weights, row_norms
 
 FIRST_STEP = 80  # earlier, rows would grow before they have found their directions
 LEAST_INTERVAL = 8
@@ -28,10 +29,13 @@ def add(
     Its norms are `rates` times `fraction` of the reach, and it has weight `newest` in the average.
     """
     steps, size, moving = _interval(step), pack.size.maximum(pack.least_size), pack.momentum != 0
+    torch.mul(pack.work, pack.momentum, out=pack.spare)
+    descents = pack.spare_totals()
     foreach_copy_(pack.spare_parts, weights)
     pack.spare.mul_(moving)
-    _deflate(pack, rates * fraction, size, steps)
-    _scale_rows(pack, rates * (fraction * steps))
+    slopes = _row_slopes(pack)
+    _deflate(pack, _deflation_rates(pack, rates * fraction, size), slopes, descents, steps)
+    _scale_rows(pack, rates * (fraction * steps), slopes)
 
     pack.spare.sub_(pack.average).mul_(moving)
     leads = pack.sizes(pack.spare_parts).div_(size)
@@ -39,18 +43,36 @@ def add(
     pack.add_spare(momentum.mul_(-newest * steps))
 
 
-def _deflate(pack: Pack, rates: Tensor, size: Tensor, steps: int) -> None:
+def _row_slopes(pack: Pack) -> list[tuple[Bucket, Tensor]]:
+    """The momentum times the weights in `spare`, for each row of the matrices that have several."""
+    return [
+        (bucket, pack.whole(bucket, (bucket.spare * bucket.momentum).sum(2, keepdim=True)))
+        for bucket in pack.matrices
+        if bucket.rows > 1
+    ]
+
+
+def _deflation_rates(pack: Pack, rates: Tensor, size: Tensor) -> Tensor:
     fraction = rates * pack.reach / (size * pack.root_size * pack.agreement)
-    lost = deflation.share(fraction, size / pack.least_size, pack.gain, pack.agreement, steps)
+    kept = first_weights.kept_share(pack.least_gain, pack.is_narrow)
+    growth = pack.size.div(pack.least_size * kept).clamp_min_(1.0)
+    cancellation = pack.slow_share / pack.least_gain
+    return deflation.rate(fraction, growth, kept, pack.gain, cancellation)
+
+
+def _deflate(
+    pack: Pack, rates: Tensor, slopes: list[tuple[Bucket, Tensor]], descents: Tensor, steps: int
+) -> None:
+    for bucket, rows in slopes:
+        torch.sum(rows, 1, keepdim=True, out=bucket.number)
+    lost = deflation.share(rates, pack.number, descents, steps)
     pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
 
 
-def _scale_rows(pack: Pack, rates: Tensor) -> None:
+def _scale_rows(pack: Pack, rates: Tensor, slopes: list[tuple[Bucket, Tensor]]) -> None:
     rates = rates * pack.length_factors.prod(0) / pack.gain.clamp_min(1.0)
     torch.mul(rates, row_norms.SPEED, out=pack.number)
-    for bucket in pack.matrices:
-        if bucket.rows > 1:
-            slopes = pack.whole(bucket, (bucket.spare * bucket.momentum).sum(2, keepdim=True))
-            changes = row_norms.shrinkage(slopes).mul_(bucket.number)
-            own = changes[:, bucket.own] if pack.shards.split else changes
-            bucket.work.addcmul_(bucket.spare, own)
+    for bucket, rows in slopes:
+        changes = row_norms.shrinkage(rows).mul_(bucket.number)
+        own = changes[:, bucket.own] if pack.shards.split else changes
+        bucket.work.addcmul_(bucket.spare, own)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review, slow_moves
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import extrapolation, relative_length
+from torch_nc.steps import extrapolation, first_weights, relative_length
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 24
 PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
@@ -20,10 +20,22 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     pack.average.copy_(pack.spare)
     pack.size.copy_(pack.sizes(pack.spare_parts))
     starts = [(p.shape, size) for p, size in zip(pack.params, pack.size, strict=True)]
-    pack.least_size.copy_(torch.stack([relative_length.least_size(*s) for s in starts]))
-    pack.least_gain.fill_(relative_length.first_gain(pack.whole(b, b.spare) for b in pack.matrices))
-    pack.least_gain.clamp_max_(torch.stack([relative_length.large_start_gain(*s) for s in starts]))
+    pack.least_size.copy_(torch.stack([first_weights.least_size(*s) for s in starts]))
+    pack.least_gain.copy_(torch.stack([first_weights.large_start_gain(*s) for s in starts]))
+    if pack.matrices:
+        pack.least_gain.clamp_max_(_trained_gains(pack))
     pack.gain.copy_(pack.least_gain)
+
+
+def _trained_gains(pack: Pack) -> Tensor:
+    """From the weights in `spare`."""
+    pack.number.fill_(1.0)
+    scores, squares = [], []
+    for bucket in pack.matrices:
+        scores.append(first_weights.correlation_score(pack.whole(bucket, bucket.spare)))
+        squares.append(torch.full_like(scores[-1], bucket.rows == bucket.spare.shape[2]).bool())
+        bucket.number.copy_(first_weights.own_gain(scores[-1])[:, None, None])
+    return pack.number.minimum(first_weights.model_gain(torch.cat(scores), torch.cat(squares)))
 
 
 def move(

@@ -1,0 +1,72 @@
+import pytest
+import torch
+from torch import nn
+
+from examples.models import mlp
+from tests.helpers import fit
+from torch_nc import KroneckerCubic
+from torch_nc.steps import first_weights
+from torch_nc.steps.first_weights import correlation_score
+
+INITIALISERS = [
+    nn.init.normal_,
+    nn.init.uniform_,
+    nn.init.orthogonal_,
+    nn.init.eye_,
+    nn.init.zeros_,
+    nn.init.ones_,
+    lambda w: nn.init.sparse_(w, 0.8),
+    lambda w: w.normal_().mul_(torch.logspace(-2, 2, w.shape[1])),
+]
+
+
+@pytest.mark.parametrize("initialise", INITIALISERS)
+@pytest.mark.parametrize("shape", [(8, 8), (64, 64), (300, 20), (16, 500)])
+def test_no_initialiser_looks_trained(initialise, shape):
+    torch.manual_seed(0)
+    assert correlation_score(initialise(torch.empty(shape))[None]) < 4
+
+
+def test_a_few_learnt_directions_do():
+    torch.manual_seed(0)
+    weights = torch.randn(1, 64, 64) + 0.35 * torch.randn(64, 4) @ torch.randn(4, 64)
+    assert correlation_score(weights) > 4
+
+
+def first_gains(weights):
+    optimizer = KroneckerCubic([w.requires_grad_() for w in weights])
+    for w in weights:
+        w.grad = torch.randn_like(w)
+    optimizer.step()
+    return [optimizer.state[w]["least_gain"].item() for w in weights]
+
+
+def test_a_trained_matrix_starts_gently_among_new_ones_of_any_shape():
+    torch.manual_seed(0)
+    trained = torch.randn(64, 4) @ torch.randn(4, 32) / 20
+    new = [torch.randn(shape) / 10 for shape in [(64, 32), (64, 32), (16, 16), (2, 16), (16,)]]
+    assert first_gains([new[0], trained, *new[1:]]) == [1, 1 / 16, 1, 1, 1, 1]
+
+
+def test_among_thousands_of_new_matrices_none_does_so_by_chance():
+    torch.manual_seed(0)
+    weights = torch.randn(4000, 8, 8) / 10
+    assert correlation_score(weights).max() > 4
+    assert set(first_gains([w.clone() for w in weights])) == {1}
+
+
+def test_a_new_classifier_keeps_the_use_of_trained_word_vectors(monkeypatch):
+    def loss():
+        torch.manual_seed(0)
+        meanings = torch.randn(2000, 4)
+        vectors = meanings @ torch.randn(4, 24) / 6 + torch.randn(2000, 24) / 10
+        words = torch.randint(2000, (6000, 2))
+        labels = (meanings[words, 0].sum(1) + torch.randn(6000) / 2 > 0).long()
+        table = nn.Embedding.from_pretrained(vectors, freeze=False)
+        model = nn.Sequential(table, nn.Flatten(), mlp([48, 16, 16, 2], nn.ReLU))
+        fit(model, nn.functional.cross_entropy, words, labels, torch.randint(4000, (100, 64)))
+        return nn.functional.cross_entropy(model(words[4000:]), labels[4000:]).item()
+
+    gentle = loss()
+    monkeypatch.setattr(first_weights, "SURE_SCORE", torch.inf)
+    assert gentle < 0.8 * loss()

@@ -1,0 +1,95 @@
+"""What the first weights tell about the steps that suit them: new or trained, tiny or large."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+USUAL_SIZE = 0.05  # of a weight, where nothing better is known
+LAYER_SIZE = 0.6  # of a new layer's weights, times the root of its fan-in
+NEGLIGIBLE_SIZE = 5e-4  # a smaller start only breaks symmetry, and counts as zero
+MOST_OVER_VECTORS = 4.0  # the sensitivity that such a start may be given, over that of any vector
+NARROW, NARROW_SIZE = 3, 0.03  # so few rows or columns are points or a grid, and start no smaller
+LARGE_SIZE, LARGE_GAIN = 0.25, 1 / 8  # past that size the first gain falls, at most to this
+TRAINED_GAIN, GENTLEST_GAIN = 1 / 16, 1 / 128
+SHALLOW = 40  # matrices: with more, the trained gain falls as the square of their number
+TRAINED_SCORE, SURE_SCORE = 4.0, 8.0  # one new matrix in a thousand passes the first by chance
+JUDGED = 8  # with fewer rows or columns, a matrix has no score
+
+
+def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
+    """What a tensor's size counts as at least, from its root mean square at first."""
+    if len(shape) < 2:
+        return torch.full_like(size, USUAL_SIZE)
+    short, long = sorted((shape[0], math.prod(shape[1:])))
+    usual = max(LAYER_SIZE / math.sqrt(long), NARROW_SIZE * (short <= NARROW))
+    return torch.where(size > NEGLIGIBLE_SIZE, size, usual)
+
+
+def tiny_start_size(least: Tensor, size: Tensor, norms: Tensor, is_vector: Tensor) -> Tensor:
+    """`least`, cut back where the first gradients' `norms` show that a tiny start was meant.
+
+    Weights that make up for large inputs are tiny too. At a usual size they would move the loss
+    far more than any bias does.
+    """
+    yardstick = size.maximum(least).mul_(norms).mul_(is_vector).max()
+    most = (MOST_OVER_VECTORS * yardstick / norms).maximum(size).clamp_min_(NEGLIGIBLE_SIZE)
+    return torch.where((size > 0) & (yardstick > 0), least.minimum(most), least)
+
+
+def large_start_gain(shape: Sequence[int], size: Tensor) -> Tensor:
+    """The most that a matrix's first gain may be, from its root mean square at first.
+
+    Embeddings, positions and logarithms start large, and a usual fraction would scatter them.
+    A layer that is large only for its few inputs keeps its pace, or a GAN's critic would lag.
+    """
+    if len(shape) < 2:
+        return torch.ones_like(size)
+    large = max(LARGE_SIZE, LAYER_SIZE / math.sqrt(math.prod(shape[1:])))
+    return (large / size).clamp_(LARGE_GAIN, 1.0)
+
+
+def correlation_score(matrices: Tensor) -> Tensor:
+    """For each of a stack, by how many deviations its rows agree more than random ones would.
+
+    An initialiser draws entries independently or makes rows orthogonal. Training correlates them.
+    """
+    if min(matrices.shape[1:]) < JUDGED:
+        return matrices.new_full(matrices.shape[:1], math.nan)
+    matrices = matrices if matrices.shape[1] <= matrices.shape[2] else matrices.mT
+    matrices = matrices[:, :256, :4096]
+    signs, present = matrices.sign(), matrices != 0
+    counts = present.sum((1, 2), keepdim=True).clamp_min(1)
+    signs = (signs - signs.sum((1, 2), keepdim=True) / counts) * present
+    agreement, overlap = signs @ signs.mT, signs.square() @ signs.square().mT
+    excess = (agreement.square() - overlap) / overlap.clamp_min(1)
+    return excess.triu(1).sum((1, 2)) / matrices.shape[1]
+
+
+def model_gain(scores: Tensor, is_square: Tensor) -> Tensor:
+    """Low if half of the matrices look trained, so that fine-tuning keeps what they know.
+
+    It is lower in a deep network, whose layers' changes add up. It is lowest if none can be a new
+    head, as the model then starts close to its goal. Square ones are no heads, and in attention
+    often stay orthogonal. A head may be too narrow to judge, and then its score is NaN.
+    """
+    trained, judged = scores > TRAINED_SCORE, scores.isfinite()
+    count = judged.sum().to(scores).clamp_min_(1)
+    new_head = (SHALLOW / count).clamp_max_(1.0).square_().mul_(TRAINED_GAIN)
+    no_head = (trained | (is_square & judged)).all()
+    low = new_head.masked_fill_(no_head, 0.0).clamp_min_(GENTLEST_GAIN)
+    return torch.where(2 * trained.sum() >= count, low, 1.0)
+
+
+def own_gain(scores: Tensor) -> Tensor:
+    """The most that each matrix's first gain may be. A new model may have a trained table."""
+    return torch.ones_like(scores).masked_fill_(scores > SURE_SCORE, TRAINED_GAIN)
+
+
+def kept_share(first_gain: Tensor, is_narrow: Tensor) -> Tensor:
+    """The part of a start that is not noise to be forgotten: below 1 for a large, new matrix.
+
+    A narrow one holds points or their widths, whose size means something.
+    """
+    return first_gain.masked_fill((first_gain < LARGE_GAIN) | is_narrow, 1.0)
