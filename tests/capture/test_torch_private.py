@@ -37,6 +37,19 @@ def foreach():
     return targets[0].tolist() == [3, 3] and private.foreach_norm(targets, 1)[0] == 6
 
 
+def masking():
+    values = torch.tensor([1.0, 2.0, 3.0])
+    private.hardshrink_backward(values, torch.tensor([-1e-30, 0.0, 5.0]), 0.0, grad_input=values)
+    return values.tolist() == [1, 0, 3]
+
+
+def dispatch():
+    x = point(1.0)
+    with private.below_autograd():
+        inside = 2 * x
+    return not inside.requires_grad and (2 * x).requires_grad
+
+
 def modes():
     with BaseTorchFunctionMode():
         with private.function_modes_disabled():
@@ -203,7 +216,7 @@ def lightning_names():
 CHECKS = [
     *(foreach, modes, backward_under_modes, functorch, sharding, views, buffers, node_numbers),
     *(saved_arguments, custom_nodes, engine, versions, hooks, compiler, attention, custom_ops),
-    *(gradient_sizes, data_parallel, lightning_names),
+    *(gradient_sizes, data_parallel, lightning_names, masking, dispatch),
 ]
 
 

@@ -355,6 +355,14 @@ def test_a_non_finite_gradient_changes_nothing_but_the_count(bad, steps):
     assert same(opt.state_dict()["state"], {k: v | {"step": steps + 1} for k, v in before.items()})
 
 
+def test_autograd_notices_a_step_between_a_forward_and_a_backward_pass():
+    problem, opt = trained(1)
+    stale = problem.loss()
+    opt.step()
+    with pytest.raises(RuntimeError, match="modified by an inplace"):
+        stale.backward()
+
+
 def test_eval_gives_the_average_and_train_takes_it_back():
     problem, opt = trained(0)
     opt.eval(), opt.train()

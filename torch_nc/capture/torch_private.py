@@ -21,6 +21,10 @@ foreach_copy_ = torch._foreach_copy_
 foreach_lerp_ = torch._foreach_lerp_
 foreach_mul_ = torch._foreach_mul_
 foreach_norm = torch._foreach_norm
+# From a gradient, values and 0: the gradient where the values are not zero, in one pass.
+hardshrink_backward = torch.ops.aten.hardshrink_backward.grad_input
+# Inside, autograd does not look at operations, and writes do not count in a tensor's version.
+below_autograd = torch._C._AutoDispatchBelowADInplaceOrView
 
 Setting = tuple[object, str, object]  # an attribute, and a value for it
 

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_nc.capture.kernels import full_precision
-from torch_nc.capture.torch_private import foreach_copy_
+from torch_nc.capture.torch_private import below_autograd, foreach_copy_
 from torch_nc.core.minibatch import update
 from torch_nc.core.minibatch.pack import Pack, state_dtype
 from torch_nc.core.report import Report
@@ -65,17 +65,20 @@ class MiniBatchMethod:
         try:
             self._prepare(items)
             work = [(pack, [items[k] for k in order]) for pack, order in self.packs]
-            norms = [self._load(pack, groups, own, raw, reduce) for pack, own in work]
-            grad_norms = _joined(norms)
-            finite = grad_norms.sum() < torch.inf
-            finite = finite if valid is None else finite & valid
-            for entry in self.state.values():
-                if "step" in entry:
-                    entry["step"] += 1
-            lengths = [
-                self._move(pack, groups, own, norm, finite.to(norm), rate)
-                for (pack, own), norm in zip(work, norms, strict=True)
-            ]
+            with below_autograd():
+                norms = [self._load(pack, groups, own, raw, reduce) for pack, own in work]
+                grad_norms = _joined(norms)
+                finite = grad_norms.sum() < torch.inf
+                finite = finite if valid is None else finite & valid
+                for entry in self.state.values():
+                    if "step" in entry:
+                        entry["step"] += 1
+                lengths = [
+                    self._move(pack, groups, own, norm, finite.to(norm), rate)
+                    for (pack, own), norm in zip(work, norms, strict=True)
+                ]
+            for pack, own in work:
+                foreach_copy_([item.weights for item in own], pack.spare_parts)
         finally:
             for pack, _ in self.packs:
                 pack.hold_scratch(False)
@@ -152,6 +155,7 @@ class MiniBatchMethod:
         valid: Tensor,
         rate: Callable[[Group], float],
     ) -> Tensor:
+        """Put the new weights in `spare`, and return the norms of their steps."""
         step, weights = self.state[pack.params[0]]["step"], [item.weights for item in items]
         decays = _decays(groups, decoupled=True)
         rates = _numbers(pack, items, [rate(group) for group in groups])
@@ -163,7 +167,6 @@ class MiniBatchMethod:
                 if sides := self._bounds(item.param, groups[item.group], pack.shards):
                     part.clamp_(*sides)
         update.average(pack, step, valid)
-        foreach_copy_(weights, pack.spare_parts)
         return lengths
 
     def _bounds(self, p: Tensor, group: Group, shards: Shards) -> tuple[Tensor, Tensor] | None:

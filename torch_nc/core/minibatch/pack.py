@@ -16,6 +16,7 @@ from torch_nc.capture.torch_private import (
     foreach_copy_,
     foreach_mul_,
     foreach_norm,
+    hardshrink_backward,
 )
 from torch_nc.core.minibatch.bucket import Bucket
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
@@ -173,6 +174,10 @@ class Pack:
         """Add to each parameter's part of `work` its own multiple of `spare`."""
         self.number.copy_(factors)
         foreach_addcmul_(self.stacks, self._spares, self._numbers)
+
+    def mask(self, flat: Tensor) -> None:
+        """Clear the entries whose momentum is zero."""
+        hardshrink_backward(flat, self.momentum, 0.0, grad_input=flat)
 
     def whole(self, bucket: Bucket, stack: Tensor) -> Tensor:
         return self.shards.whole(stack, bucket.rows, bucket.chunk)

@@ -28,16 +28,16 @@ def add(
 
     Its norms are `rates` times `fraction` of the reach, and it has weight `newest` in the average.
     """
-    steps, size, moving = _interval(step), pack.size.maximum(pack.least_size), pack.momentum != 0
+    steps, size = _interval(step), pack.size.maximum(pack.least_size)
     torch.mul(pack.work, pack.momentum, out=pack.spare)
     descents = pack.spare_totals()
     foreach_copy_(pack.spare_parts, weights)
-    pack.spare.mul_(moving)
+    pack.mask(pack.spare)
     slopes = _row_slopes(pack)
     _deflate(pack, _deflation_rates(pack, rates * fraction, size), slopes, descents, steps)
     _scale_rows(pack, rates * (fraction * steps), slopes)
 
-    pack.spare.sub_(pack.average).mul_(moving)
+    pack.mask(pack.spare.sub_(pack.average))
     leads = pack.sizes(pack.spare_parts).div_(size)
     momentum = extrapolation.momentum(pack.slow_share, rates, leads, pack.votes())
     pack.add_spare(momentum.mul_(-newest * steps))

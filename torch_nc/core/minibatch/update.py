@@ -80,7 +80,7 @@ def move(
         work.lerp_(momentum, beta)
         preconditioner.whiten(pack, orthogonalised=True)
     # Whitening mixes entries. One that never had a gradient must stay where it is.
-    work.mul_(torch.ne(momentum, 0, out=pack.spare))
+    pack.mask(work)
 
     rates, fraction = rates * valid, relative_length.fraction(step)
     lengths = rates.mul(pack.reach).mul_(fraction)
