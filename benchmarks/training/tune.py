@@ -52,7 +52,9 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", default=list(tasks.TASKS), choices=tasks.TASKS)
     parser.add_argument("--only", nargs="+", default=list(RIVALS), choices=RIVALS)
-    parser.add_argument("--first-rate", type=float, default=0.008, help="must not diverge")
+    parser.add_argument(
+        "--first-rate", type=float, default=0.008, help="if none is on file; must not diverge"
+    )
     parser.add_argument("--seconds", type=float, help="in place of each task's own")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--data", default="data", help="MNIST, in torchvision's layout")
@@ -63,6 +65,8 @@ def main(argv: list[str] | None = None) -> None:
     for name in args.tasks:
         rate = args.first_rate
         for rival in args.only:
+            if earlier := tuned.get(name, {}).get(rival):
+                rate = best_rate(earlier)
             task = tasks.build(name, SEED, args.data, args.device)
             race({rival: Run(task, partial(RIVALS[rival], lr=rate), SEED, 0.01)})
             trials = {str(r): v for r, v in climb(partial(_trial, name, rival, args), rate).items()}
