@@ -43,6 +43,12 @@ class Bucket:
     short: Factor | None  # that of the shorter side
     orthogonalised_root: Tensor | None  # a batch of blocks, which steps use in place of its root
 
+    @property
+    def factors(self) -> dict[Factor, int]:
+        """The dense ones, each with the number of samples that one gradient gives it."""
+        sides = (self.left, self.work.shape[2]), (self.right, self.rows)
+        return {factor: samples for factor, samples in sides if factor is not None}
+
     def root(self, side: Factor | None, orthogonalised: bool = False) -> Tensor | None:
         """That of `left` or of `right`, as a batch of blocks."""
         if side is None:

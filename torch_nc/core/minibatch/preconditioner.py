@@ -90,10 +90,11 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
     """Processes take the matrices in turn."""
     done, usable = 0, valid > 0
     for bucket in pack.matrices:
-        for factor in filter(None, (bucket.left, bucket.right)):
+        for factor, samples in bucket.factors.items():
             # Entries of dead units decay into subnormal numbers, on which many CPUs crawl.
             factor.moments.lerp_(hardshrink(factor.moments, 1e-18), valid)
             matrices = whitening.damped(factor.moments)
+            whitening.pool_sparse_units(matrices, factor.steadiness, samples)
             whitening.lift_rare_units(matrices, factor.steadiness)
             matrices = matrices.flatten(0, 1)
             roots, own = torch.zeros_like(matrices), pack.shards.turns(done)
