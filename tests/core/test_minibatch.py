@@ -134,6 +134,20 @@ def test_correlated_inputs_are_whitened_whatever_their_number(width):
     assert nn.functional.mse_loss(model(x), y) < 5e-4 * y.var()
 
 
+@pytest.mark.parametrize("shape", [(1, 24, 24), (3, 24, 24)])
+def test_a_grid_of_which_a_batch_sees_few_cells_is_fitted(shape):
+    torch.manual_seed(0)
+    grid, truth = torch.zeros(shape, requires_grad=True), torch.randn(shape) / 2
+    opt = KroneckerCubic([grid])
+    for places in 2 * torch.rand(700, 1, 1, 32, 2) - 1:
+        opt.zero_grad()
+        errors = nn.functional.grid_sample((grid - truth)[None], places, align_corners=True)
+        errors.square().mean().backward()
+        opt.step()
+    opt.eval()
+    assert nn.functional.mse_loss(grid, truth) < 0.01 * truth.var()
+
+
 def test_the_bound_on_a_gain_lets_the_first_steps_grow_with_the_matrix():
     torch.manual_seed(0)
     p = torch.randn(8, 8).div(8).requires_grad_()
@@ -329,7 +343,7 @@ def test_a_tiny_start_is_kept_where_the_loss_is_sensitive_to_it(
     weight, bias = torch.full((1, 16), size).requires_grad_(), torch.zeros(1, requires_grad=True)
     opt = KroneckerCubic([weight, bias])
     for step in range(8):
-        weight.grad = torch.full_like(weight, torch.inf if step < overflows else 1.0)
+        weight.grad = torch.full_like(weight, torch.inf if step < overflows else -1.0)
         bias.grad = torch.full_like(bias, bias_gradient)
         opt.step()
     assert opt.state[weight]["least_size"].item() == pytest.approx(scale)

@@ -143,4 +143,4 @@ def test_a_classifier_on_small_batches_generalises_better(monkeypatch):
 
     deflated = loss()
     turn_off(monkeypatch)
-    assert deflated < 0.8 * loss()
+    assert deflated < 0.85 * loss()

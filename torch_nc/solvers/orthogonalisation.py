@@ -5,7 +5,6 @@ by the same roots, is (U Nᵀ)^-½ U. So no root of L or R is needed, and the fa
 few steps. Arguments are stacks of matrices with no more rows than columns.
 """
 
-import torch
 from torch import Tensor
 
 # Two minimax Newton-Schulz passes. They bring singular values from 0.1 to 1 within 7% of 1.
@@ -17,9 +16,7 @@ def orthogonaliser(gram: Tensor, identity: Tensor) -> Tensor:
     # The root of the trace of the square bounds the eigenvalues, also without symmetry.
     top = (gram * gram.mT).sum((1, 2), keepdim=True).clamp_min_(1e-30)
     gram = gram * top.rsqrt_()
-    first = _polynomial(gram, identity, *PASSES[0])
-    return _polynomial(first.bmm(gram).bmm(first), identity, *PASSES[1]).bmm(first)
-
-
-def _polynomial(gram: Tensor, identity: Tensor, a: float, b: float, c: float) -> Tensor:
-    return torch.baddbmm(gram, gram, gram, beta=b, alpha=c).add_(identity, alpha=a)
+    (a, b, c), (d, e, f) = PASSES
+    first = gram.baddbmm(gram, gram, beta=b, alpha=c).add_(identity, alpha=a)
+    gram = first.bmm(gram).bmm(first)
+    return first.baddbmm(gram.baddbmm(gram, gram, beta=e, alpha=f), first, beta=d)

@@ -33,7 +33,7 @@ class Item(NamedTuple):
 
 
 class Summary(NamedTuple):
-    finite: Tensor
+    finite: Tensor  # a bool if the step was told what is `valid`, and else 0 or 1
     grad_norms: Tensor  # one for each parameter
     step_norms: Tensor
 
@@ -68,8 +68,8 @@ class MiniBatchMethod:
             with below_autograd():
                 norms = [self._load(pack, groups, own, raw, reduce) for pack, own in work]
                 grad_norms = _joined(norms)
-                finite = grad_norms.sum() < torch.inf
-                finite = finite if valid is None else finite & valid
+                finite = grad_norms.sum().lt_(torch.inf)
+                finite = finite if valid is None else finite.logical_and(valid)
                 for entry in self.state.values():
                     if "step" in entry:
                         entry["step"] += 1
@@ -141,9 +141,9 @@ class MiniBatchMethod:
             pack.work.div_(self.replicas.size())
         if raw and any(group["maximize"] for group in groups):
             pack.scale(_numbers(pack, items, [1.0 - 2 * group["maximize"] for group in groups]))
-        if raw and any(decays := _decays(groups, decoupled=False)):
+        if raw and (penalties := _decays(pack, items, groups, decoupled=False)) is not None:
             foreach_copy_(pack.spare_parts, [item.weights for item in items])
-            pack.add_spare(_numbers(pack, items, decays))
+            pack.add_spare(penalties)
         return pack.norms(pack.work_parts)
 
     def _move(
@@ -157,11 +157,10 @@ class MiniBatchMethod:
     ) -> Tensor:
         """Put the new weights in `spare`, and return the norms of their steps."""
         step, weights = self.state[pack.params[0]]["step"], [item.weights for item in items]
-        decays = _decays(groups, decoupled=True)
         rates = _numbers(pack, items, [rate(group) for group in groups])
-        shrinkage = _numbers(pack, items, decays) if any(decays) else None
+        penalties, decays = (_decays(pack, items, groups, decoupled=d) for d in (False, True))
         with exact_products(), full_precision(pack.work.device):
-            lengths = update.move(pack, step, norms, valid, weights, rates, shrinkage)
+            lengths = update.move(pack, step, norms, valid, weights, rates, penalties, decays)
         if any(group.get("bounds") is not None for group in groups):
             for item, part in zip(items, pack.spare_parts, strict=True):
                 if sides := self._bounds(item.param, groups[item.group], pack.shards):
@@ -189,8 +188,11 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return torch.cat([first, *(part.to(first.device) for part in others)]) if others else first
 
 
-def _decays(groups: list[Group], *, decoupled: bool) -> list[float]:
-    return [float(g["weight_decay"]) * (g["decoupled_weight_decay"] == decoupled) for g in groups]
+def _decays(
+    pack: Pack, items: list[Item], groups: list[Group], *, decoupled: bool
+) -> Tensor | None:
+    found = [float(g["weight_decay"]) * (g["decoupled_weight_decay"] == decoupled) for g in groups]
+    return _numbers(pack, items, found) if any(found) else None
 
 
 def _numbers(pack: Pack, items: list[Item], by_group: list[float]) -> Tensor:

@@ -36,6 +36,7 @@ NUMBERS = {
     "least_gain": 1.0,
     "last_rate": 0.0,
     "coherence": 1.0,
+    "excess": 0.0,
     "gain": 1.0,
     "balance": 1.0,
     "agreement": 0.25,
@@ -85,8 +86,8 @@ class Pack:
         self.is_narrow = like.new_tensor([min(shape) <= NARROW for shape in shapes]).bool()
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
-        self.least_gain, self.last_rate, self.coherence = self.numbers[4:7]
-        self.length_factors = self.numbers[7:]
+        self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
+        self.length_factors = self.numbers[8:]
         self.gain, self.balance, self.agreement, self.relief = self.length_factors
         self.number = like.new_zeros(len(parts))
         # What `numbers` decide: a part of each step's norm, and its share of slow momentum.
@@ -106,8 +107,7 @@ class Pack:
         self.stacks, self._spares = [b.work for b in self.buckets], [b.spare for b in self.buckets]
         self._numbers = [b.number for b in self.buckets]
         self.matrices = [b for b in self.buckets if b.work.shape[2] > 1]
-        sides = [s for b in self.matrices for s in ((b.right, b.rows), (b.left, b.work.shape[2]))]
-        factors = {factor: samples for factor, samples in sides if factor is not None}
+        factors = dict(item for b in self.matrices for item in b.factors.items())
         self.estimator = Estimator(factors) if factors else None
         columns = [b for b in self.buckets if b.work.shape[2] == 1]
         self.vectors, self.vector_spares = [b.work for b in columns], [b.spare for b in columns]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import extrapolation, first_weights, relative_length
+from torch_nc.steps import contraction, extrapolation, first_weights, relative_length
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
 ROOT_INTERVAL = 256  # at most: earlier, the roots are renewed twice for each doubling of the step
@@ -34,12 +34,30 @@ def is_due(step: int, turns: int = 1) -> bool:
     return step == 1 or step % (turns * interval(step)) == 0
 
 
+def _turns(step: int) -> int:
+    """One in so many reviews learns, which is a third of its cost or more."""
+    return 1 if step <= EARLY_STEPS else 2
+
+
+def contracted_steps(step: int) -> int:
+    """How many steps' contraction is made at `step`."""
+    turns = _turns(step)
+    return turns * interval(step) if step <= contraction.LAST_STEP and is_due(step, turns) else 0
+
+
 def _renews_roots(step: int) -> bool:
     return step % min(ROOT_INTERVAL, 1 << max(step.bit_length() - 2, 0)) == 0
 
 
-def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: Tensor) -> Tensor:
-    """Renew each tensor's size, balance, gain and relief, and return how typical its gradient is.
+def lengths(
+    pack: Pack,
+    step: int,
+    sizes: Tensor,
+    weights: list[Tensor],
+    rates: Tensor,
+    penalties: Tensor | None,
+) -> Tensor:
+    """Renew each tensor's numbers, but for its agreement, and return how typical its gradient is.
 
     One whose `sizes` are far below the recent peak may just lack the rare examples. It cannot
     vouch for longer steps, through the gain or through the agreement.
@@ -61,6 +79,13 @@ def lengths(pack: Pack, step: int, sizes: Tensor, weights: list[Tensor], rates: 
 
     pack.spare.sub_(pack.average).mul_(pack.work)
     slopes = pack.spare_totals()
+    if contracted_steps(step):
+        pack.spare.addcmul_(pack.average, pack.work)
+        norms, radial = found.mul_(pack.root_size), pack.spare_totals()
+        if penalties is not None:
+            radial.addcmul_(penalties, norms.square(), value=-1)
+        excess = contraction.excess(pack.excess, radial, norms.mul_(sizes), step // INTERVAL)
+        pack.excess.copy_(excess.masked_fill_(pack.is_vector, 0.0))
     # A matrix's steps already grow with its size, so it hurries only to take back a cut.
     free = pack.is_vector | (pack.gain * pack.balance < 1)
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
@@ -81,8 +106,7 @@ def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: fl
     Like a plain step, this leaves in `work` the preconditioned Nesterov momentum of weight `beta`.
     """
     kept = pack.work.clone()
-    turns = 1 if step <= EARLY_STEPS else 2  # learning is a third of a review's cost or more
-    if is_due(step, turns):
+    if is_due(step, turns := _turns(step)):
         _learn(pack, step, turns, kept, valid, typical)
     pack.work.copy_(kept.lerp_(pack.momentum, beta))
     preconditioner.whiten(pack)

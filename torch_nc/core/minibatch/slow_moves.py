@@ -43,6 +43,13 @@ def add(
     pack.add_spare(momentum.mul_(-newest * steps))
 
 
+def contract(pack: Pack, weights: list[Tensor], lost: Tensor) -> None:
+    """Add to the step in `work` the share of the weights that is `lost`."""
+    foreach_copy_(pack.spare_parts, weights)
+    pack.mask(pack.spare)
+    pack.add_spare(lost)
+
+
 def _row_slopes(pack: Pack) -> list[tuple[Bucket, Tensor]]:
     """The momentum times the weights in `spare`, for each row of the matrices that have several."""
     return [

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review, slow_moves
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import extrapolation, first_weights, relative_length
+from torch_nc.steps import contraction, extrapolation, first_weights, relative_length
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 24
 PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
@@ -45,12 +45,14 @@ def move(
     valid: Tensor,
     weights: list[Tensor],
     rates: Tensor,
+    penalties: Tensor | None,
     decays: Tensor | None,
 ) -> Tensor:
     """From the gradient in `work`, put the new `weights` in `spare`, and return the steps' norms.
 
-    `norms` are the gradient's own. They, `rates` and the decoupled `decays` have one number for
-    each parameter. If `valid` is 0 and not 1, the state and the weights stay as they are.
+    `norms` are the gradient's own, and `penalties` weigh the L2 term that it includes. They,
+    `rates` and the decoupled `decays` have one number for each parameter. If `valid` is 0 and not
+    1, the state and the weights stay as they are.
     """
     work, momentum = pack.work, pack.momentum
     reviewing = review.is_due(step)
@@ -61,7 +63,7 @@ def move(
     work.nan_to_num_(0.0, 0.0, 0.0)
     if reviewing:
         before = pack.numbers.clone()
-        typical = review.lengths(pack, step, sizes, weights, rates)
+        typical = review.lengths(pack, step, sizes, weights, rates, penalties)
     unit = pack.gradient_size.maximum(sizes)
     peak = unit.minimum(PEAK_RISE * pack.gradient_size).mul_(1 - max(PEAK_FALL, 3 / (step + 8)))
     pack.gradient_size.lerp_(peak, valid)
@@ -72,9 +74,14 @@ def move(
     beta = MOMENTUM + (FIRST_MOMENTUM - MOMENTUM) / (1 + step / MOMENTUM_STEPS)
     momentum.lerp_(work, valid * (1 - beta))
 
+    rates, fraction, lost = rates * valid, relative_length.fraction(step), None
     if reviewing:
         review.precondition(pack, step, valid, typical, beta)
         torch.where(valid > 0, pack.numbers, before, out=pack.numbers)
+        if steps := review.contracted_steps(step):
+            lost = contraction.share(pack.excess, rates, pack.least_gain, fraction * steps)
+            for size in (pack.size, pack.least_size):
+                size.addcmul_(size, lost, value=-1)
         renew_reach(pack)
     else:
         work.lerp_(momentum, beta)
@@ -82,11 +89,13 @@ def move(
     # Whitening mixes entries. One that never had a gradient must stay where it is.
     pack.mask(work)
 
-    rates, fraction = rates * valid, relative_length.fraction(step)
     lengths = rates.mul(pack.reach).mul_(fraction)
     pack.scale(lengths, pack.norms(pack.work_parts).clamp_min_(1e-20))
-    if slow_moves.are_due(step):
+    if slow := slow_moves.are_due(step):
         slow_moves.add(pack, step, weights, rates, fraction, _newest_in_average(step))
+    if lost is not None:
+        slow_moves.contract(pack, weights, lost)
+    if slow or lost is not None:
         lengths = pack.norms(pack.work_parts)
 
     foreach_copy_(pack.spare_parts, weights)

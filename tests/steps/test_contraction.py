@@ -1,0 +1,87 @@
+"""The shrinking of a start that is too large."""
+
+import math
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy, mse_loss
+from torch.testing import assert_close
+
+from examples.models import mlp
+from tests.helpers import fit
+from torch_nc import KroneckerCubic
+from torch_nc.steps import contraction
+
+
+def pushed_inwards(start, steps, **options):
+    """The last step's weights, its move, and the state, when all but a column are too large."""
+    p = start.clone().requires_grad_()
+    opt = KroneckerCubic([p], **options)
+    for _ in range(steps):
+        p.grad, before = p.detach().clone(), p.detach().clone()
+        p.grad[..., 0] = 0
+        opt.step()
+    return before, before - p.detach(), opt.state[p]
+
+
+@pytest.mark.parametrize(("lr", "pace"), [(0.1, 0.2), (1.0, 1.0)])
+def test_the_first_contraction_has_its_closed_form(lr, pace, monkeypatch):
+    start = torch.randn(6, 5, dtype=torch.float64) / 10
+    before, step, state = pushed_inwards(start, 8, lr=lr)
+    monkeypatch.setattr(contraction, "SPEED", 0.0)
+    _, plain, unchanged = pushed_inwards(start, 8, lr=lr)
+    assert state["excess"] == pytest.approx(3 / 4)
+    lost = 1 - math.exp(-pace * 0.5 * (0.05 / 0.3) * 4 * 0.3 / 1.2**0.5)
+    assert_close(step - (1 - lost) * plain, lost * before * (torch.arange(5) > 0))
+    assert_close(state["least_size"], (1 - lost) * unchanged["least_size"])
+
+
+@pytest.mark.parametrize(
+    ("start", "shrinks"),
+    [
+        pytest.param(lambda: torch.randn(40, 16) / 8, True, id="layer"),
+        pytest.param(lambda: torch.randn(40) / 8, False, id="vector"),
+        pytest.param(lambda: torch.randn(40, 16), False, id="table"),
+        pytest.param(lambda: torch.randn(40, 2) @ torch.randn(2, 16) / 8, False, id="trained"),
+    ],
+)
+def test_only_a_new_layer_contracts(start, shrinks):
+    torch.manual_seed(0)
+    first = start()
+    early, late = (pushed_inwards(first, steps, lr=0.1)[2]["least_size"] for steps in (1, 32))
+    assert (late < early) == shrinks
+
+
+@pytest.mark.parametrize("weight_decay", [0.0, 0.01])
+def test_a_layer_before_batch_norm_keeps_its_steps(weight_decay):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(16, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Linear(32, 4))
+    weight, opt = model[0].weight, KroneckerCubic(model.parameters(), weight_decay=weight_decay)
+    start = weight.square().mean().sqrt().item()
+    for x in torch.randn(64, 64, 16):
+        opt.zero_grad()
+        cross_entropy(model(x), x[:, :4].argmax(1)).backward()
+        opt.step()
+    assert opt.state[weight]["least_size"].item() == pytest.approx(start)
+
+
+@pytest.mark.parametrize(
+    ("activation", "inputs", "targets"),
+    [
+        pytest.param(nn.ReLU, 1e4, 1.0, id="large inputs"),
+        pytest.param(nn.Tanh, 100.0, 1.0, id="saturated units"),
+        pytest.param(nn.ReLU, 1.0, 1e-3, id="small targets"),
+    ],
+)
+def test_a_network_in_other_units_fits_better(activation, inputs, targets, monkeypatch):
+    def error():
+        torch.manual_seed(0)
+        x, model = torch.randn(4000, 6), mlp([6, 32, 32, 1], activation)
+        x, y = inputs * x, targets * (x @ torch.randn(6, 3) / 2).sin().sum(1, keepdim=True)
+        fit(model, mse_loss, x, y, torch.randint(len(x), (500, 128)))
+        return mse_loss(model(x), y)
+
+    contracted = error()
+    monkeypatch.setattr(contraction, "SPEED", 0.0)
+    assert contracted < error() / 1.5

@@ -1,0 +1,32 @@
+"""Shrinks a matrix whose start is too large for its inputs or its targets.
+
+Whitened steps hardly change a matrix's norm. They would tame a large output by switching units off,
+and leave saturated ones as they are. Only the gradient's sign counts, so no unit of the loss does.
+"""
+
+from torch import Tensor
+
+from torch_nc.steps.relative_length import FULL_RATE
+
+LAST_STEP = 256  # in a long run, chance would shorten the steps bit by bit
+NEWEST = 0.25  # the weight of the latest review in the excess
+CHANCE = 0.7  # an excess up to this is put down to noise
+FLAT = 0.002  # of the slope in a random direction
+LEAST_GAIN = 0.5  # a matrix with a lower first gain is trained, or left to deflation
+SPEED = 0.5  # against the step's fraction of the weights
+
+
+def excess(last: Tensor, slope: Tensor, chance: Tensor, reviews: int) -> Tensor:
+    """The running mean of the sign of `slope`, the gradient times the weights.
+
+    Against what `chance` would give, a layer before a normalisation has next to no such slope.
+    The normalisation's epsilon would decide its sign.
+    """
+    return last.lerp(slope.sub(chance, alpha=FLAT).sign_(), max(NEWEST, 1 / (2 + reviews)))
+
+
+def share(excess: Tensor, rate: Tensor, first_gain: Tensor, fraction: float) -> Tensor:
+    """What a matrix loses of its weights, during steps whose fractions add up to `fraction`."""
+    pace = rate.clamp_max(FULL_RATE).mul_(first_gain > LEAST_GAIN)
+    evidence = excess.sub(CHANCE).clamp_min_(0.0)
+    return evidence.mul_(pace).mul_(-SPEED * fraction / (1 - CHANCE) / FULL_RATE).expm1_().neg_()
