@@ -1,6 +1,6 @@
 """The shrinking of a start that is too large."""
 
-import math
+from statistics import geometric_mean
 
 import pytest
 import torch
@@ -32,9 +32,16 @@ def test_the_first_contraction_has_its_closed_form(lr, pace, monkeypatch):
     monkeypatch.setattr(contraction, "SPEED", 0.0)
     _, plain, unchanged = pushed_inwards(start, 8, lr=lr)
     assert state["excess"] == pytest.approx(3 / 4)
-    lost = 1 - math.exp(-pace * 0.5 * (0.05 / 0.3) * 4 * 0.3 / 1.2**0.5)
-    assert_close(step - (1 - lost) * plain, lost * before * (torch.arange(5) > 0))
-    assert_close(state["least_size"], (1 - lost) * unchanged["least_size"])
+    lost = pace * 0.5 * (0.05 / 0.3) * 4 * 0.3 / 1.2**0.5
+    assert_close(step - plain, lost * before * (torch.arange(5) > 0))
+    assert_close(state["size"], (1 - lost) * unchanged["size"])
+
+
+@pytest.mark.parametrize(("size", "least"), [(2.0, 1.0), (0.75, 0.9), (0.1, 0.8)])
+def test_steps_shrink_only_once_the_weights_have_and_never_faster(size, least):
+    sizes = torch.tensor([size, 1.0])
+    contraction.shrink_sizes(*sizes, torch.tensor(0.2))
+    assert_close(sizes, torch.tensor([0.8 * size, least]))
 
 
 @pytest.mark.parametrize(
@@ -75,13 +82,13 @@ def test_a_layer_before_batch_norm_keeps_its_steps(weight_decay):
     ],
 )
 def test_a_network_in_other_units_fits_better(activation, inputs, targets, monkeypatch):
-    def error():
-        torch.manual_seed(0)
+    def error(seed):
+        torch.manual_seed(seed)
         x, model = torch.randn(4000, 6), mlp([6, 32, 32, 1], activation)
         x, y = inputs * x, targets * (x @ torch.randn(6, 3) / 2).sin().sum(1, keepdim=True)
         fit(model, mse_loss, x, y, torch.randint(len(x), (500, 128)))
-        return mse_loss(model(x), y)
+        return mse_loss(model(x), y).item()
 
-    contracted = error()
+    contracted = geometric_mean(map(error, range(3)))
     monkeypatch.setattr(contraction, "SPEED", 0.0)
-    assert contracted < error() / 1.5
+    assert contracted < geometric_mean(map(error, range(3))) / 1.5

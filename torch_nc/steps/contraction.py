@@ -9,11 +9,13 @@ from torch import Tensor
 from torch_nc.steps.relative_length import FULL_RATE
 
 LAST_STEP = 256  # in a long run, chance would shorten the steps bit by bit
-NEWEST = 0.25  # the weight of the latest review in the excess
+NEWEST = 1 / 6  # the weight of the latest review in the excess
 CHANCE = 0.7  # an excess up to this is put down to noise
 FLAT = 0.002  # of the slope in a random direction
-LEAST_GAIN = 0.5  # a matrix with a lower first gain is trained, or left to deflation
+LEAST_GAIN = 0.8  # a matrix with a lower first gain is trained, or holds points or a table
 SPEED = 0.5  # against the step's fraction of the weights
+MOST = 0.5  # of the weights at once
+SLACK = 1.5  # so far the weights shrink before their steps do
 
 
 def excess(last: Tensor, slope: Tensor, chance: Tensor, reviews: int) -> Tensor:
@@ -28,5 +30,14 @@ def excess(last: Tensor, slope: Tensor, chance: Tensor, reviews: int) -> Tensor:
 def share(excess: Tensor, rate: Tensor, first_gain: Tensor, fraction: float) -> Tensor:
     """What a matrix loses of its weights, during steps whose fractions add up to `fraction`."""
     pace = rate.clamp_max(FULL_RATE).mul_(first_gain > LEAST_GAIN)
-    evidence = excess.sub(CHANCE).clamp_min_(0.0)
-    return evidence.mul_(pace).mul_(-SPEED * fraction / (1 - CHANCE) / FULL_RATE).expm1_().neg_()
+    speed = SPEED * fraction / (1 - CHANCE) / FULL_RATE
+    return excess.sub(CHANCE).mul_(pace).mul_(speed).clamp_(0.0, MOST)
+
+
+def shrink_sizes(size: Tensor, least: Tensor, lost: Tensor) -> None:
+    """Those that set the steps, in place.
+
+    At first most matrices gain a little from shrinking, and then need their steps to grow back.
+    """
+    size.addcmul_(size, lost, value=-1)
+    least.clamp_max_((SLACK * size).maximum(least.addcmul(least, lost, value=-1)))

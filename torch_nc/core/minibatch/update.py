@@ -80,8 +80,7 @@ def move(
         torch.where(valid > 0, pack.numbers, before, out=pack.numbers)
         if steps := review.contracted_steps(step):
             lost = contraction.share(pack.excess, rates, pack.least_gain, fraction * steps)
-            for size in (pack.size, pack.least_size):
-                size.addcmul_(size, lost, value=-1)
+            contraction.shrink_sizes(pack.size, pack.least_size, lost)
         renew_reach(pack)
     else:
         work.lerp_(momentum, beta)
