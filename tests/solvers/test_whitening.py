@@ -45,5 +45,5 @@ def test_units_are_pooled_as_they_fall_short_of_a_gaussian_steadiness(samples):
     matrices = squares.diag()[None, None]
     pool_sparse_units(matrices, steadiness[None, None], samples)
     pool = (0.5 * 2 / 1.5) ** 2
-    expected = squares + torch.tensor([0, 0, 0.5, 1]) * (3 * pool + 2 * squares)
+    expected = squares + torch.tensor([0, 0, 0.5, 1]) * 3 * pool
     assert_close(matrices[0, 0], expected.diag(), rtol=0.07, atol=0)

@@ -20,7 +20,7 @@ STEADY = 0.75  # of the usual steadiness: below it, a unit counts as rare
 RARITY_POWER = 8  # of that shortfall, by which its moment is raised
 RARE_MOMENT = 0.3  # of the usual one: the most that it is raised to
 SPARSE = 0.65  # of the steadiness of Gaussian gradients: below it, a moment rests on too few
-POOLED, UNCORRELATED = 3.0, 2.0  # times that shortfall: what it gains of the pool's, and of its own
+POOLED = 3.0  # times that shortfall: what it gains of the pool's moment
 SMALL_INPUTS = 1e-4, 0.3  # the shares between which a column's steps grow as it shrinks
 INPUT_POWER = 0.15
 
@@ -111,14 +111,14 @@ def pool_sparse_units(matrices: Tensor, steadiness: Tensor, samples: int) -> Non
     """Add a common level to the damped moments of units that most gradients miss.
 
     A factor learns from few gradients, so such moments differ mostly by luck, as among the cells
-    of a grid, and so do their correlations. One gradient has so many `samples` of each unit.
+    of a grid. One gradient has so many `samples` of each unit.
     """
     gaussian = 1 - 0.48 / samples**0.5  # the mean of min(1, χ² / samples), to within 0.03
     shortfall = (1 - steadiness / (SPARSE * gaussian)).clamp_min_(1e-12)
     squares = matrices.diagonal(dim1=2, dim2=3)
     # A mean of roots, so that a heavy-tailed input in a large unit does not drown the rest.
     pool = _mean(squares.sqrt(), shortfall).square_()
-    squares.addcmul_(shortfall, POOLED * pool + UNCORRELATED * squares)
+    squares.addcmul_(shortfall, pool, value=POOLED)
 
 
 def lift_rare_units(matrices: Tensor, steadiness: Tensor) -> None:
