@@ -60,6 +60,18 @@ def test_only_a_new_layer_contracts(start, shrinks):
     assert (late < early) == shrinks
 
 
+def test_a_branch_that_is_only_noise_so_far_keeps_its_steps():
+    torch.manual_seed(0)
+    used, idle = model = nn.ModuleList(nn.Linear(8, 16, bias=False) for _ in range(2))
+    truth, opt = torch.randn(8, 16) / 3, KroneckerCubic(model.parameters())
+    start = idle.weight.square().mean().sqrt().item()
+    for x, other in torch.randn(256, 2, 64, 8):
+        opt.zero_grad()
+        mse_loss(used(x) + idle(other), x @ truth).backward()
+        opt.step()
+    assert opt.state[idle.weight]["least_size"] > start / 2
+
+
 @pytest.mark.parametrize("weight_decay", [0.0, 0.01])
 def test_a_layer_before_batch_norm_keeps_its_steps(weight_decay):
     torch.manual_seed(0)

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_nc.steps.relative_length import adapted, agreement, balance
+from torch_nc.steps.relative_length import adapted, agreement, balance, insensitivity
 
 
 def test_a_gain_rises_downhill_and_not_in_noise_or_against_a_low_rate():
@@ -25,10 +25,12 @@ def test_balance_cuts_the_steps_of_sensitive_tensors_alone():
     sensitivities, is_vector = torch.tensor([0.25, 0.8, 1.25, 4, 0.25, 4, 1e6]), torch.arange(7) > 3
     expected = [1, 1, 1, 1.65 / 4, 1, 1.65 / 4, 1 / 8]
     for unit in (1e-12, 1.0, 1e12):
-        assert balance(unit * sensitivities, is_vector).tolist() == pytest.approx(expected, 1e-4)
+        found = balance(insensitivity(unit * sensitivities, is_vector))
+        assert found.tolist() == pytest.approx(expected, 1e-4)
 
 
 @pytest.mark.parametrize("matrices", [[0, 1, 2, 3], [2], []])
 def test_tensors_without_a_real_gradient_do_not_slow_the_others(matrices):
     is_vector = torch.tensor([k not in matrices for k in range(5)])
-    assert balance(torch.tensor([1.0, 1.2, 0.0, 1e-8, 1e-8]), is_vector).tolist() == [1] * 5
+    sensitivities = torch.tensor([1.0, 1.2, 0.0, 1e-8, 1e-8])
+    assert balance(insensitivity(sensitivities, is_vector)).tolist() == [1] * 5

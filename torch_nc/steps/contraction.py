@@ -4,6 +4,7 @@ Whitened steps hardly change a matrix's norm. They would tame a large output by 
 and leave saturated ones as they are. Only the gradient's sign counts, so no unit of the loss does.
 """
 
+import torch
 from torch import Tensor
 
 from torch_nc.steps.relative_length import FULL_RATE
@@ -18,13 +19,23 @@ MOST = 0.5  # of the weights at once
 SLACK = 1.5  # so far the weights shrink before their steps do
 
 
-def excess(last: Tensor, slope: Tensor, chance: Tensor, reviews: int) -> Tensor:
-    """The running mean of the sign of `slope`, the gradient times the weights.
+def observe(excess: Tensor, slope: Tensor, chance: Tensor, reviews: int) -> None:
+    """Renew `excess`, the running mean of the sign of `slope`: the gradient times the weights.
 
     Against what `chance` would give, a layer before a normalisation has next to no such slope.
     The normalisation's epsilon would decide its sign.
     """
-    return last.lerp(slope.sub(chance, alpha=FLAT).sign_(), max(NEWEST, 1 / (2 + reviews)))
+    excess.lerp_(slope.sub(chance, alpha=FLAT).sign_(), max(NEWEST, 1 / (2 + reviews)))
+
+
+def spare(excess: Tensor, insensitivity: Tensor, is_vector: Tensor) -> None:
+    """Hold the `excess` of vectors, and of matrices that weigh less than is usual, at `CHANCE`.
+
+    A branch whose use shows only later, such as a table of positions, is noise at first. The loss
+    would have it shrink to nothing, and it could not grow back.
+    """
+    spared = insensitivity.gt(1.0).logical_or_(is_vector)
+    torch.where(spared, excess.clamp_max(CHANCE), excess, out=excess)
 
 
 def share(excess: Tensor, rate: Tensor, first_gain: Tensor, fraction: float) -> Tensor:

@@ -60,8 +60,8 @@ def agreement(momentum: Tensor, gradient: Tensor) -> Tensor:
     return ratio.maximum(ratio.mul(NOISE).sqrt_())
 
 
-def balance(sensitivity: Tensor, is_line: Tensor) -> Tensor:
-    """Factors that shorten the steps which would move the loss far more than a usual matrix's.
+def insensitivity(sensitivity: Tensor, is_line: Tensor) -> Tensor:
+    """How many times as much a usual matrix's step moves the loss as each tensor's.
 
     `sensitivity` is the norm of the gradient times the size of a weight. The usual one is a
     geometric mean. Single rows and columns, such as a kernel's length scales, are no yardstick, and
@@ -71,7 +71,12 @@ def balance(sensitivity: Tensor, is_line: Tensor) -> Tensor:
     matrices = logs.masked_fill(is_line, -math.inf)
     negligible = matrices < (matrices.max() - 7).clamp_min_(-80)
     usual = matrices.masked_fill_(negligible, math.nan).nanmean()
-    return (usual - logs).exp_().mul_(MOST_SENSITIVITY).clamp_(LEAST_BALANCE, 1.0).nan_to_num_(1.0)
+    return (usual - logs).exp_().nan_to_num_(1.0)
+
+
+def balance(insensitivity: Tensor, out: Tensor | None = None) -> Tensor:
+    """Factors that shorten the steps which would move the loss far more than a usual matrix's."""
+    return torch.mul(insensitivity, MOST_SENSITIVITY, out=out).clamp_(LEAST_BALANCE, 1.0)
 
 
 def adapted(

@@ -75,7 +75,8 @@ def lengths(
     pack.size.lerp_(earned, NEWEST_SIZE)
 
     sensitivity = pack.size.maximum(pack.least_size).mul_(pack.root_size).mul_(pack.gradient_size)
-    pack.balance.copy_(relative_length.balance(sensitivity, pack.is_line))
+    insensitivity = relative_length.insensitivity(sensitivity, pack.is_line)
+    relative_length.balance(insensitivity, out=pack.balance)
 
     pack.spare.sub_(pack.average).mul_(pack.work)
     slopes = pack.spare_totals()
@@ -84,8 +85,8 @@ def lengths(
         norms, radial = found.mul_(pack.root_size), pack.spare_totals()
         if penalties is not None:
             radial.addcmul_(penalties, norms.square(), value=-1)
-        excess = contraction.excess(pack.excess, radial, norms.mul_(sizes), step // INTERVAL)
-        pack.excess.copy_(excess.masked_fill_(pack.is_vector, 0.0))
+        contraction.observe(pack.excess, radial, norms.mul_(sizes), step // INTERVAL)
+        contraction.spare(pack.excess, insensitivity, pack.is_vector)
     # A matrix's steps already grow with its size, so it hurries only to take back a cut.
     free = pack.is_vector | (pack.gain * pack.balance < 1)
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
