@@ -87,9 +87,13 @@ def own_gain(scores: Tensor) -> Tensor:
     return torch.ones_like(scores).masked_fill_(scores > SURE_SCORE, TRAINED_GAIN)
 
 
+def is_trained(first_gain: Tensor) -> Tensor:
+    return first_gain < LARGE_GAIN
+
+
 def kept_share(first_gain: Tensor, is_narrow: Tensor) -> Tensor:
     """The part of a start that is not noise to be forgotten: below 1 for a large, new matrix.
 
     A narrow one holds points or their widths, whose size means something.
     """
-    return first_gain.masked_fill((first_gain < LARGE_GAIN) | is_narrow, 1.0)
+    return first_gain.masked_fill(is_trained(first_gain) | is_narrow, 1.0)

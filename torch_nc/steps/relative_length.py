@@ -79,17 +79,22 @@ def balance(insensitivity: Tensor, out: Tensor | None = None) -> Tensor:
     return torch.mul(insensitivity, MOST_SENSITIVITY, out=out).clamp_(LEAST_BALANCE, 1.0)
 
 
+def rising_pace(rate: Tensor) -> Tensor:
+    """A factor of a gain's rise. A low `rate` stops the rise, which would undo it."""
+    return (rate / FULL_RATE).clamp_max_(1.0).square_()
+
+
 def adapted(
     gain: Tensor, least: Tensor, slope: Tensor, rate: Tensor, free: Tensor, step: int
 ) -> Tensor:
     """Raise the gain of a tensor that is still going downhill, and let the others fall back.
 
     `slope` is the gradient times the way from the average to the weights. In pure noise its sign is
-    a toss-up, and the gain sinks to `least`. A low `rate` stops the rise, which would undo it.
-    At first everything goes downhill, so only the `free` rise at full speed.
+    a toss-up, and the gain sinks to `least`. At first everything goes downhill, so only the `free`
+    rise at full speed.
     """
     speed = torch.where(free, RISE, RISE * min(1.0, step / PATIENCE) ** 2)
-    change = torch.where(slope < 0, (rate / FULL_RATE).clamp_max_(1.0).square_(), -FALL).mul_(speed)
+    change = torch.where(slope < 0, rising_pace(rate), -FALL).mul_(speed)
     return change.exp2_().mul_(gain).clamp_max_(MAX_GAIN).maximum(least)
 
 

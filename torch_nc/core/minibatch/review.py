@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import contraction, extrapolation, first_weights, relative_length
+from torch_nc.steps import catch_up, contraction, extrapolation, first_weights, relative_length
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
 ROOT_INTERVAL = 256  # at most: earlier, the roots are renewed twice for each doubling of the step
@@ -90,6 +90,10 @@ def lengths(
     # A matrix's steps already grow with its size, so it hurries only to take back a cut.
     free = pack.is_vector | (pack.gain * pack.balance < 1)
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
+    # During the warm-up, the way is shorter than the same gain will make it.
+    if relative_length.WARM_UP <= step <= EARLY_STEPS:
+        trained = first_weights.is_trained(pack.least_gain)
+        gain = catch_up.raised(gain, slopes, _past_slopes(pack, weights), trained, rates)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
     relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, interval(step))
@@ -99,6 +103,13 @@ def lengths(
     most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
     pack.gain.clamp_max_(most)
     return typical
+
+
+def _past_slopes(pack: Pack, weights: list[Tensor]) -> Tensor:
+    """The momentum, in the gradient's unit, times the way from the average to the weights."""
+    foreach_copy_(pack.spare_parts, weights)
+    pack.spare.sub_(pack.average).mul_(pack.momentum)
+    return pack.spare_totals().mul_(pack.gradient_size)
 
 
 def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: float) -> None:
