@@ -31,8 +31,10 @@ def climb(loss: Callable[[float], float], rate: float) -> dict[float, float]:
 
 
 def _best(found: dict[float, float]) -> float:
-    """A rate next to one that diverged may itself diverge on another seed, so it comes last."""
-    return min(sorted(found), key=lambda r: (found.get(2 * r, 0) >= DIVERGED * found[r], found[r]))
+    """A rate whose double diverged may diverge on another seed. It and all above it come last."""
+    risky = (r for r in found if found.get(2 * r, 0) >= DIVERGED * found[r])
+    edge = min(risky, default=math.inf)
+    return min(sorted(found), key=lambda r: (r >= edge, found[r]))
 
 
 def best_rate(trials: dict[str, float]) -> float:

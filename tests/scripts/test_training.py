@@ -126,6 +126,8 @@ def test_every_tuned_rate_has_a_worse_one_on_either_side():
 
     assert list(climb(lambda rate: 1 + abs(rate - 4), 1.0)) == [1, 2, 4, 8]
     assert best_rate({"1.0": 5.0, "2.0": 4.0, "4.0": 3.0, "8.0": math.inf}) == 2
+    collapsing = climb(lambda rate: 1 / rate if rate <= 4 else 50 + rate, 4.0)
+    assert best_rate(collapsing) == 2
     tuned = json.loads(TUNED.read_text())
     for trials in (tuned[task][rival] for task in TASKS for rival in RIVALS):
         assert {str(best_rate(trials) * factor) for factor in (0.5, 2)} <= set(trials)
