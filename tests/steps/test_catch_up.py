@@ -71,12 +71,12 @@ def test_a_low_rate_is_not_undone():
     assert last_gain(start, slope.clone, lr=0.05) < 0.02
 
 
-def test_a_large_new_start_is_left_alone(monkeypatch):
-    torch.manual_seed(0)
-    start, slope = torch.randn(128, 96), torch.randn(128, 96)
-    gain = last_gain(start, slope.clone, lr=0.3)
-    monkeypatch.setattr(catch_up, "MOST", 0.0)
-    assert gain == last_gain(start, slope.clone, lr=0.3) < 1
+def test_only_trained_tensors_that_go_downhill_rise_and_none_past_one():
+    gains = torch.tensor([1 / 16, 0.5, 1.25, 1 / 16, 1 / 8])
+    slopes, past = torch.tensor([-1.0, -1, -1, 1, -1]), torch.full((5,), -1.0)
+    trained = torch.tensor([True, True, True, True, False])
+    found = catch_up.raised(gains, slopes, past, trained, torch.ones(5))
+    assert found.tolist() == [1 / 4, 1, 1.25, 1 / 16, 1 / 8]
 
 
 def test_a_trained_network_learns_an_unrelated_task_in_a_few_steps(monkeypatch):
