@@ -104,3 +104,14 @@ def test_a_network_in_other_units_fits_better(activation, inputs, targets, monke
     contracted = geometric_mean(map(error, range(3)))
     monkeypatch.setattr(contraction, "SPEED", 0.0)
     assert contracted < geometric_mean(map(error, range(3))) / 1.5
+
+
+@pytest.mark.parametrize(("outward_steps", "shrinks"), [(4, True), (64, False)])
+def test_contraction_does_not_begin_late_in_a_run(outward_steps, shrinks):
+    torch.manual_seed(0)
+    p = (torch.randn(40, 16) / 8).requires_grad_()
+    opt = KroneckerCubic([p], lr=0.1)
+    for step in range(256):
+        p.grad = p.detach() * (-1 if step < outward_steps else 1)
+        opt.step()
+    assert (opt.state[p]["excess"] > contraction.CHANCE) == shrinks
