@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch import nn
 
+from benchmarks.training.networks import SineNetwork
 from examples.models import mlp
 from tests.helpers import fit
 from torch_nc import KroneckerCubic
@@ -70,3 +71,52 @@ def test_a_new_classifier_keeps_the_use_of_trained_word_vectors(monkeypatch):
     gentle = loss()
     monkeypatch.setattr(first_weights, "SURE_SCORE", torch.inf)
     assert gentle < 0.8 * loss()
+
+
+@pytest.mark.parametrize(
+    ("norms", "gain", "expected"),
+    [
+        pytest.param([0.1, 1.0, 0.2], 1.0, 0.025, id="by half the bias's lead"),
+        pytest.param([1e-4, 1.0, 1e-4], 1.0, 0.06, id="at most to a usual layer's"),
+        pytest.param([1e-4, 1.0, 0.6], 1.0, 0.01, id="not if a hidden bias matters"),
+        pytest.param([100.0, 1.0, 1e-4], 1.0, 0.01, id="not if the matrix does"),
+        pytest.param([1e-4, 1.0, 1e-4], 1 / 16, 0.01, id="not if it is trained"),
+        pytest.param([0.0, 0.0, 0.0], 1.0, 0.01, id="not without a gradient"),
+    ],
+)
+def test_the_scale_of_a_small_start_is_raised(norms, gain, expected):
+    least, is_vector = torch.tensor([0.01, 0.05, 0.05]), torch.tensor([False, True, True])
+    found = first_weights.small_start_size(
+        least, torch.full((3,), gain), torch.tensor(norms), is_vector, torch.full((3,), 100.0)
+    )
+    assert found.tolist() == pytest.approx([expected, 0.05, 0.05])
+
+
+def test_a_narrow_network_that_starts_at_two_hundredths_learns_sooner(monkeypatch):
+    def error(seed):
+        torch.manual_seed(seed)
+        x, model = torch.randn(4000, 6), mlp([6, 32, 32, 32, 2], nn.GELU)
+        angles = 0.6 * x.cumsum(1)
+        y = torch.stack([angles.cos().sum(1), angles.sin().sum(1)], 1)
+        for p in model.parameters():
+            nn.init.normal_(p, std=0.02 * (p.ndim > 1))
+        fit(model, nn.MSELoss(), x, y, torch.randint(len(x), (150, 128)))
+        return (model(x) - y).square().mean().item()
+
+    raised = max(map(error, range(2)))
+    monkeypatch.setattr(first_weights, "MUTED_SHARE", 0.0)
+    assert raised < min(map(error, range(2))) / 2
+
+
+@pytest.mark.parametrize("widths", [[2, 64, 64, 1], [3, 32, 32, 32, 32, 1]])
+def test_a_sine_network_keeps_its_small_scale_when_only_biases_can_fit_the_target(widths):
+    torch.manual_seed(0)
+    model = SineNetwork(widths)
+    for p in model.parameters():
+        if p.ndim == 1:
+            nn.init.zeros_(p)
+    starts = {p: p.square().mean().sqrt().item() for p in model.parameters() if p.ndim > 1}
+    opt = KroneckerCubic(model.parameters())
+    (model(2 * torch.rand(8192, widths[0]) - 1) - 100).square().mean().backward()
+    opt.step()
+    assert [opt.state[p]["least_size"].item() for p in starts] == pytest.approx([*starts.values()])

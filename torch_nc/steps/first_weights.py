@@ -10,6 +10,7 @@ USUAL_SIZE = 0.05  # of a weight, where nothing better is known
 LAYER_SIZE = 0.6  # of a new layer's weights, times the root of its fan-in
 NEGLIGIBLE_SIZE = 5e-4  # a smaller start only breaks symmetry, and counts as zero
 MOST_OVER_VECTORS = 4.0  # the sensitivity that such a start may be given, over that of any vector
+MUTED_SHARE = 0.5  # of the output bias's sensitivity: what a small start's is raised to
 NARROW, NARROW_SIZE = 3, 0.03  # so few rows or columns are points or a grid, and start no smaller
 LARGE_SIZE, LARGE_GAIN = 0.25, 1 / 8  # past that size the first gain falls, at most to this
 TRAINED_GAIN, GENTLEST_GAIN = 1 / 16, 1 / 128
@@ -36,6 +37,23 @@ def tiny_start_size(least: Tensor, size: Tensor, norms: Tensor, is_vector: Tenso
     yardstick = size.maximum(least).mul_(norms).mul_(is_vector).max()
     most = (MOST_OVER_VECTORS * yardstick / norms).maximum(size).clamp_min_(NEGLIGIBLE_SIZE)
     return torch.where((size > 0) & (yardstick > 0), least.minimum(most), least)
+
+
+def small_start_size(
+    least: Tensor, gain: Tensor, norms: Tensor, is_vector: Tensor, longer_sides: Tensor
+) -> Tensor:
+    """`least`, raised towards a usual layer's where one vector has nearly all the sensitivity.
+
+    That is the output's bias, in a network whose start is so small that it passes on next to
+    nothing. Small weights that a factor makes up for, as in a sine network, leave several tensors
+    sensitive. `norms` are those of the first gradients, and `gain` is the first one.
+    """
+    sensitivity = least * norms
+    ranked = sensitivity.sort(descending=True).values
+    lead = (sensitivity * is_vector).max() / ranked[:2].min()
+    muted = lead.nan_to_num_(1.0).mul_(MUTED_SHARE)
+    raised = (least * muted).minimum(LAYER_SIZE * longer_sides.rsqrt()).maximum(least)
+    return torch.where(is_vector | is_trained(gain), least, raised)
 
 
 def large_start_gain(shape: Sequence[int], size: Tensor) -> Tensor:

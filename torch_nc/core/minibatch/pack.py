@@ -81,6 +81,7 @@ class Pack:
         self._returned = [flat.untyped_storage() for flat in (self.work, self.spare) if large]
         shapes = [matrix_shape(p) for p in self.params]
         self.root_size = like.new_tensor([math.sqrt(m * n) for m, n in shapes])
+        self.longer_side = like.new_tensor([max(shape) for shape in shapes])
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
         self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
         self.is_narrow = like.new_tensor([min(shape) <= NARROW for shape in shapes]).bool()

@@ -65,9 +65,7 @@ def lengths(
     seen = pack.gradient_size > 1e-30
     torch.where(seen, pack.gradient_size, sizes, out=pack.gradient_size)
     if step <= EARLY_STEPS:
-        norms = pack.gradient_size * pack.root_size
-        least = first_weights.tiny_start_size(pack.least_size, pack.size, norms, pack.is_vector)
-        torch.where(seen, pack.least_size, least, out=pack.least_size)
+        torch.where(seen, pack.least_size, _first_sizes(pack), out=pack.least_size)
     typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(LEAST_TYPICAL, 1)
     foreach_copy_(pack.spare_parts, weights)
     found = pack.sizes(pack.spare_parts)
@@ -103,6 +101,15 @@ def lengths(
     most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
     pack.gain.clamp_max_(most)
     return typical
+
+
+def _first_sizes(pack: Pack) -> Tensor:
+    """The least sizes, as the first gradients correct them."""
+    norms, is_vector = pack.gradient_size * pack.root_size, pack.is_vector
+    least = first_weights.small_start_size(
+        pack.least_size, pack.least_gain, norms, is_vector, pack.longer_side
+    )
+    return first_weights.tiny_start_size(least, pack.size, norms, is_vector)
 
 
 def _past_slopes(pack: Pack, weights: list[Tensor]) -> Tensor:
