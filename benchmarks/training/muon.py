@@ -1,7 +1,7 @@
 """The update of `torch.optim.Muon` with `adjust_lr_fn="match_rms_adamw"`, made fast on a CPU.
 
 torch's works in bfloat16, whose products take up to 40 times longer on a CPU that lacks them.
-This one keeps float32 there, orthogonalises equal shapes together, and flattens kernels.
+This one takes the faster precision, orthogonalises equal shapes together, and flattens kernels.
 """
 
 import math
@@ -12,12 +12,15 @@ import torch
 from torch import Tensor
 
 MOMENTUM, PASSES, QUINTIC = 0.95, 5, (3.4445, -4.775, 2.0315)
+HAS_AMX = getattr(torch.cpu, "get_capabilities", dict)().get("amx_bf16", False)
+AMX_WORK = 4e6  # the multiplications in a product, from which AMX repays its set-up
 
 
 def orthogonalised(stack: Tensor) -> Tensor:
     if stack.shape[1] > stack.shape[2]:
         return orthogonalised(stack.mT).mT
-    stack = stack if stack.is_cpu else stack.bfloat16()
+    if not stack.is_cpu or (HAS_AMX and stack.numel() * stack.shape[1] >= AMX_WORK):
+        stack = stack.bfloat16()
     stack = stack / torch.linalg.vector_norm(stack, dim=(1, 2), keepdim=True).clamp_min_(1e-7)
     for _ in range(PASSES):
         gram = stack.bmm(stack.mT)
