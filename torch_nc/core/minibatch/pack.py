@@ -18,7 +18,7 @@ from torch_nc.capture.torch_private import (
     foreach_norm,
     hardshrink_backward,
 )
-from torch_nc.core.minibatch.bucket import Bucket
+from torch_nc.core.minibatch.bucket import EXTRA, WORK, Bucket
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
 from torch_nc.solvers.blocks import factor_widths, shorter_side
 from torch_nc.solvers.whitening import Estimator, Factor
@@ -58,27 +58,25 @@ def state_dtype(param: Tensor) -> torch.dtype:
 class Pack:
     """Parameters that share a device, a precision and an age.
 
-    `work` and `spare` are scratch space for the parameters' entries, `sums` for the entries of
-    `moments`, and `number` for one number per parameter.
+    `work`, `spare` and `extra` are scratch space for the parameters' entries, `sums` for the
+    entries of `moments`, and `number` for one number per parameter.
     """
 
     def __init__(self, params: list[Tensor], shards: Shards, limit: int) -> None:
         by_shape: dict[tuple[int, int, int], list[Tensor]] = defaultdict(list)
         for p in params:
             by_shape[(*matrix_shape(p), len(p) if shards.split else 1)].append(p)
-        # Those with a diagonal side come last, so that one slice holds them.
-        scales = {key: sum(_diagonal_sides(*key[:2], limit)) for key in by_shape}
-        by_shape = dict(sorted(by_shape.items(), key=lambda item: scales[item[0]] > 0))
         self.params, self.shards = [p for same in by_shape.values() for p in same], shards
         like = torch.empty(0, dtype=state_dtype(params[0]), device=params[0].device)
         parts = [local(p.data) for p in self.params]
         self._shapes, self._sizes = [p.shape for p in parts], [p.numel() for p in parts]
-        self.momentum, self.average, self.work, self.spare = (
-            like.new_zeros(sum(self._sizes)) for _ in range(4)
+        self.momentum, self.average, *self._scratch = (
+            like.new_zeros(sum(self._sizes)) for _ in range(5)
         )
-        self.work_parts, self.spare_parts = self.split(self.work), self.split(self.spare)
+        self.work, self.spare, self.extra = self._scratch
+        self.work_parts, self.spare_parts, self.extra_parts = map(self.split, self._scratch)
         large = self.work.numel() > (KEPT_ON_CPU if like.is_cpu else KEPT_SCRATCH)
-        self._returned = [flat.untyped_storage() for flat in (self.work, self.spare) if large]
+        self._returned = [flat.untyped_storage() for flat in self._scratch if large]
         shapes = [matrix_shape(p) for p in self.params]
         self.root_size = like.new_tensor([math.sqrt(m * n) for m, n in shapes])
         self.longer_side = like.new_tensor([max(shape) for shape in shapes])
@@ -93,7 +91,8 @@ class Pack:
         self.number = like.new_zeros(len(parts))
         # What `numbers` decide: a part of each step's norm, and its share of slow momentum.
         self.reach, self.slow_share = derived = like.new_zeros(2, len(parts))
-        self.moments = like.new_zeros(sum(scales[key] * len(by_shape[key]) for key in scales))
+        scales = (sum(_diagonal_sides(*shape, limit)) for shape in shapes)
+        self.moments = like.new_zeros(sum(scales))
         self.sums, self.terms = torch.zeros_like(self.moments), torch.ones_like(self.moments)
         self.stored = [self.momentum, self.average, self.numbers, self.moments, derived]
         self.views: list[dict[str, Tensor]] = [
@@ -105,16 +104,14 @@ class Pack:
         ]
         self._taken = [0, 0, 0]  # parameters, entries and moments
         self.buckets = [self._bucket(len(same), *key, limit) for key, same in by_shape.items()]
-        self.stacks, self._spares = [b.work for b in self.buckets], [b.spare for b in self.buckets]
+        self._stacks = [[b.scratch[k] for b in self.buckets] for k in range(len(self._scratch))]
         self._numbers = [b.number for b in self.buckets]
-        self.matrices = [b for b in self.buckets if b.work.shape[2] > 1]
+        self.matrices = [b for b in self.buckets if b.columns > 1]
         factors = dict(item for b in self.matrices for item in b.factors.items())
         self.estimator = Estimator(factors) if factors else None
-        columns = [b for b in self.buckets if b.work.shape[2] == 1]
-        self.vectors, self.vector_spares = [b.work for b in columns], [b.spare for b in columns]
+        columns = [b for b in self.buckets if b.columns == 1]
+        self.vectors = [[b.scratch[k] for b in columns] for k in range(len(self._scratch))]
         self.vector_scales = [b.row_scales for b in columns if b.row_scales is not None]
-        dense = sum(b.work.numel() for b in self.buckets if b.left and b.right)
-        self.scaled_work, self.scaled_spare = self.work[dense:], self.spare[dense:]
 
     def split(self, flat: Tensor) -> list[Tensor]:
         parts = zip(flat.split(self._sizes), self._shapes, strict=True)
@@ -156,10 +153,11 @@ class Pack:
         """Their root mean squares."""
         return self.norms(parts).div_(self.root_size)
 
-    def spare_totals(self) -> Tensor:
-        """The sum of each parameter's part of `spare`."""
+    def dots(self, first: Tensor, second: Tensor) -> Tensor:
+        """Of each parameter's parts of two flat tensors. This spoils `extra`."""
+        torch.mul(first, second, out=self.extra)
         for bucket in self.buckets:
-            torch.sum(bucket.spare, (1, 2), keepdim=True, out=bucket.number)
+            torch.sum(bucket.scratch[EXTRA], (1, 2), keepdim=True, out=bucket.number)
         return self.shards.total(self.number.clone())
 
     def votes(self) -> Tensor:
@@ -169,12 +167,12 @@ class Pack:
     def scale(self, factors: Tensor, divisors: Tensor | float = 1.0) -> None:
         """Multiply each parameter's part of `work` by its own ratio."""
         torch.div(factors, divisors, out=self.number)
-        foreach_mul_(self.stacks, self._numbers)
+        foreach_mul_(self._stacks[WORK], self._numbers)
 
-    def add_spare(self, factors: Tensor) -> None:
-        """Add to each parameter's part of `work` its own multiple of `spare`."""
+    def add(self, target: int, source: int, factors: Tensor, sign: int = 1) -> None:
+        """Add to each parameter's part of one buffer its own multiple of another."""
         self.number.copy_(factors)
-        foreach_addcmul_(self.stacks, self._spares, self._numbers)
+        foreach_addcmul_(self._stacks[target], self._stacks[source], self._numbers, value=sign)
 
     def mask(self, flat: Tensor) -> None:
         """Clear the entries whose momentum is zero."""
@@ -184,7 +182,7 @@ class Pack:
         return self.shards.whole(stack, bucket.rows, bucket.chunk)
 
     def hold_scratch(self, held: bool) -> None:
-        """`work` and `spare` may be used only while they are held."""
+        """The buffers may be used only while they are held."""
         for storage in self._returned:
             storage.resize_(self.work.nbytes * held)
 
@@ -196,8 +194,7 @@ class Pack:
         own, chunk = self.shards.rows(length, rows // length)
         shape, views = (count, own.stop - own.start, columns), self.views[first : first + count]
         self._taken[:2] = first + count, entry + math.prod(shape)
-        flats = self.work, self.spare, self.momentum
-        work, spare, momentum = (flat[entry : self._taken[1]].view(shape) for flat in flats)
+        scratch = [flat[entry : self._taken[1]].view(shape) for flat in self._scratch]
 
         def publish(name: str, stack: Tensor) -> Tensor:
             for view, part in zip(views, stack, strict=True):
@@ -213,7 +210,7 @@ class Pack:
         def dense(name: str, size: int, width: int) -> Factor | None:
             if width == 1:
                 return None
-            root = work.new_ones(count, math.ceil(size / width), width).diag_embed()
+            root = self.work.new_ones(count, math.ceil(size / width), width).diag_embed()
             first = {"moments": 0 * root, "root": root, "steadiness": root.sum(3)}
             self.stored += [publish(f"{name}_{part}", stack) for part, stack in first.items()]
             return Factor(**first)
@@ -230,9 +227,7 @@ class Pack:
             rows,
             own,
             chunk,
-            work,
-            spare,
-            momentum,
+            scratch,
             self.number[first : first + count, None, None],
             left,
             right,

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from torch_nc.capture.torch_private import foreach_copy_, foreach_lerp_, foreach_mul_
+from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.core.minibatch.products import left_gram, right_gram, times_left, times_right
 from torch_nc.solvers import whitening
@@ -18,72 +19,78 @@ NEWEST = 0.01  # the weight of the latest gradient in the diagonal sides' mean s
 
 def observe_scales(pack: Pack, step: int, valid: Tensor) -> None:
     """Learn from the gradient in `work`. This leaves the diagonal sides in `sums`."""
-    torch.square(pack.scaled_work, out=pack.scaled_spare)
     if pack.shards.split:
         pack.sums.zero_()
-    if pack.vectors:
-        foreach_copy_(pack.vector_scales, pack.vector_spares)
+    if pack.vector_scales:
+        foreach_copy_(pack.vector_scales, pack.vectors[WORK])
+        foreach_mul_(pack.vector_scales, pack.vectors[WORK])
     for bucket in pack.matrices:
+        work, spare, _ = bucket.scratch
         if bucket.row_scales is not None:
-            torch.sum(bucket.spare, 2, keepdim=True, out=bucket.row_scales)
+            torch.linalg.vector_norm(work, dim=2, keepdim=True, out=bucket.row_scales).square_()
         if bucket.column_scales is not None:
-            torch.sum(bucket.spare, 1, keepdim=True, out=bucket.column_scales)
+            torch.sum(torch.square(work, out=spare), 1, keepdim=True, out=bucket.column_scales)
     squares = pack.shards.total(pack.sums).div_(pack.terms)
     pack.moments.lerp_(squares, valid * max(NEWEST, 1 / step))
     torch.clamp_min(pack.moments, 1e-14, out=pack.sums).rsqrt_()
 
 
-def learn(pack: Pack, gradient: Tensor, weight: Tensor, slow_weight: Tensor) -> None:
-    """Teach the dense factors `gradient`, and leave it whitened in `work`.
+def learn(pack: Pack, weight: Tensor, slow_weight: Tensor) -> None:
+    """Teach the dense factors the gradient in `work`. This includes `whiten_columns`.
 
     Each side sees the gradient with the other side whitened, as in KL-Shampoo.
     """
-    lefts = [(bucket, bucket.root(bucket.left)) for bucket in pack.matrices]
-    pack.spare.copy_(gradient)
-    times_left(pack, lefts)
-    grams = {b.right: right_gram(pack, b) for b in pack.matrices if b.right is not None}
-    pack.work.copy_(gradient)
-    times_right((b, b.root(b.right)) for b in pack.matrices)
-    grams |= {b.left: left_gram(pack, b) for b in pack.matrices if b.left is not None}
-    times_left(pack, lefts)
-    _scale_vectors(pack)
+    rights = {b.right: b for b in pack.matrices if b.right is not None}
+    times_left(pack, ((b, b.root(b.left)) for b in rights.values()), WORK, SPARE)
+    grams = {factor: right_gram(pack, b, SPARE, SPARE) for factor, b in rights.items()}
+    whiten_columns(pack)
+    grams |= {b.left: left_gram(pack, b, SPARE, SPARE) for b in pack.matrices if b.left is not None}
     if pack.estimator is not None:
         pack.estimator.observe(grams, weight, slow_weight)
 
 
-def whiten(pack: Pack, *, orthogonalised: bool = False) -> None:
-    """`work`, in place."""
-    times_right((b, b.root(b.right, orthogonalised)) for b in pack.matrices)
-    times_left(pack, ((b, b.root(b.left, orthogonalised)) for b in pack.matrices))
-    _scale_vectors(pack)
+def whiten(pack: Pack, target: int, *, orthogonalised: bool = False) -> None:
+    """From `work` to `target`, by way of `spare`."""
+    whiten_columns(pack, orthogonalised)
+    whiten_rows(pack, target, orthogonalised)
 
 
-def _scale_vectors(pack: Pack) -> None:
-    if pack.vectors:
-        foreach_mul_(pack.vectors, pack.vector_scales)
+def whiten_columns(pack: Pack, orthogonalised: bool = False) -> None:
+    times_right(((b, b.root(b.right, orthogonalised)) for b in pack.matrices), WORK, SPARE)
+
+
+def whiten_rows(pack: Pack, target: int, orthogonalised: bool = False) -> None:
+    """What is left to do after `whiten_columns`."""
+    times_left(pack, ((b, b.root(b.left, orthogonalised)) for b in pack.matrices), SPARE, target)
+    if pack.vector_scales:
+        if target != WORK:
+            foreach_copy_(pack.vectors[target], pack.vectors[WORK])
+        foreach_mul_(pack.vectors[target], pack.vector_scales)
 
 
 def orthogonalise(pack: Pack, valid: Tensor) -> None:
-    """Orthogonalise `work`, which is the momentum in `spare` whitened, and keep the factors."""
-    lefts, rights, kept, roots = [], [], [], []
-    for bucket in pack.matrices:
+    """Keep the factors that orthogonalise `extra`, which is the momentum in `work` whitened.
+
+    The result replaces that momentum.
+    """
+    kept, roots, others = [], [], []
+    for bucket in pack.buckets:
         if (short := bucket.short) is None or bucket.orthogonalised_root is None:
+            others.append(bucket.scratch)
             continue
         if short is bucket.left:
-            factor = orthogonaliser(left_gram(pack, bucket, mixed=True), short.identity)
-            lefts.append((bucket, factor))
+            factor = orthogonaliser(left_gram(pack, bucket, EXTRA, WORK), short.identity)
+            times_left(pack, [(bucket, factor)], EXTRA, WORK)
             roots.append(factor.bmm(short.batch))
         else:
-            factor = orthogonaliser(right_gram(pack, bucket, mixed=True), short.identity)
-            rights.append((bucket, factor))
+            factor = orthogonaliser(right_gram(pack, bucket, WORK, EXTRA), short.identity)
+            times_right([(bucket, factor)], EXTRA, WORK)
             roots.append(short.batch.bmm(factor))
         kept.append(bucket.orthogonalised_root)
     if kept:
         foreach_lerp_(kept, roots, [valid] * len(kept))
-        times_right(rights)
-        targets = [b.work for b, _ in rights] + [b.spare for b, _ in lefts]
-        foreach_copy_(targets, [b.spare for b, _ in rights] + [b.work for b, _ in lefts])
-        times_left(pack, lefts)
+    if others:
+        foreach_copy_([stacks[WORK] for stacks in others], [stacks[EXTRA] for stacks in others])
 
 
 def renew_roots(pack: Pack, valid: Tensor) -> None:

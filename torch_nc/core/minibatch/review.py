@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner
+from torch_nc.core.minibatch.bucket import EXTRA
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import catch_up, contraction, extrapolation, first_weights, relative_length
 
@@ -76,22 +77,22 @@ def lengths(
     insensitivity = relative_length.insensitivity(sensitivity, pack.is_line)
     relative_length.balance(insensitivity, out=pack.balance)
 
-    pack.spare.sub_(pack.average).mul_(pack.work)
-    slopes = pack.spare_totals()
     if contracted_steps(step):
-        pack.spare.addcmul_(pack.average, pack.work)
-        norms, radial = found.mul_(pack.root_size), pack.spare_totals()
+        norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
         if penalties is not None:
             radial.addcmul_(penalties, norms.square(), value=-1)
         contraction.observe(pack.excess, radial, norms.mul_(sizes), step // INTERVAL)
         contraction.spare(pack.excess, insensitivity, pack.is_vector)
+    way = pack.spare.sub_(pack.average)
+    slopes = pack.dots(way, pack.work)
     # A matrix's steps already grow with its size, so it hurries only to take back a cut.
     free = pack.is_vector | (pack.gain * pack.balance < 1)
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
     # During the warm-up, the way is shorter than the same gain will make it.
     if relative_length.WARM_UP <= step <= EARLY_STEPS:
         trained = first_weights.is_trained(pack.least_gain)
-        gain = catch_up.raised(gain, slopes, _past_slopes(pack, weights), trained, rates)
+        past_slopes = pack.dots(way, pack.momentum).mul_(pack.gradient_size)
+        gain = catch_up.raised(gain, slopes, past_slopes, trained, rates)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
     relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, interval(step))
@@ -112,47 +113,35 @@ def _first_sizes(pack: Pack) -> Tensor:
     return first_weights.tiny_start_size(least, pack.size, norms, is_vector)
 
 
-def _past_slopes(pack: Pack, weights: list[Tensor]) -> Tensor:
-    """The momentum, in the gradient's unit, times the way from the average to the weights."""
-    foreach_copy_(pack.spare_parts, weights)
-    pack.spare.sub_(pack.average).mul_(pack.momentum)
-    return pack.spare_totals().mul_(pack.gradient_size)
-
-
 def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: float) -> None:
     """From the gradient in `work`, renew the factors, the agreement and the orthogonalisers.
 
     Like a plain step, this leaves in `work` the preconditioned Nesterov momentum of weight `beta`.
     """
-    kept = pack.work.clone()
     if is_due(step, turns := _turns(step)):
-        _learn(pack, step, turns, kept, valid, typical)
-    pack.work.copy_(kept.lerp_(pack.momentum, beta))
-    preconditioner.whiten(pack)
-    agreement = relative_length.agreement(pack.sizes(pack.work_parts), pack.whitened_size)
+        _learn(pack, step, turns, valid, typical)
+    pack.work.lerp_(pack.momentum, beta)
+    preconditioner.whiten(pack, EXTRA)
+    agreement = relative_length.agreement(pack.sizes(pack.extra_parts), pack.whitened_size)
     newest = NEWEST_AGREEMENT if step > EARLY_STEPS else 1.0
     pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
     if step > EARLY_STEPS:
         coherence = extrapolation.coherence(pack.agreement, typical, beta)
         pack.coherence.lerp_(coherence, NEWEST_COHERENCE)
-    pack.spare.copy_(kept)
-    del kept
     preconditioner.orthogonalise(pack, valid)
 
 
-def _learn(
-    pack: Pack, step: int, turns: int, gradient: Tensor, valid: Tensor, typical: Tensor
-) -> None:
+def _learn(pack: Pack, step: int, turns: int, valid: Tensor, typical: Tensor) -> None:
     weights = (valid * _weight(w, step, turns) for w in (NEWEST_CORRELATION, NEWEST_STEADINESS))
-    preconditioner.learn(pack, gradient, *weights)
+    preconditioner.learn(pack, *weights)
     if _renews_roots(step):
         preconditioner.renew_roots(pack, valid)
-        pack.work.copy_(gradient)
-        preconditioner.whiten(pack)
+        preconditioner.whiten_columns(pack)
+    preconditioner.whiten_rows(pack, EXTRA)
 
     # A tensor without any gradient tells nothing, hence the signs as weights. The agreement takes
     # the root of a low ratio, hence the square.
-    single = pack.sizes(pack.work_parts).div_(typical.square())
+    single = pack.sizes(pack.extra_parts).div_(typical.square())
     pack.whitened_size.lerp_(single, single.sign().mul_(_weight(NEWEST_WHITENED, step, turns)))
     # The momentum of dead units decays into subnormal numbers, on which many CPUs crawl.
     torch.hardshrink(pack.momentum, 1e-12, out=pack.momentum)

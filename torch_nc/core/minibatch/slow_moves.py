@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import review
-from torch_nc.core.minibatch.bucket import Bucket
+from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import deflation, extrapolation, first_weights, row_norms
 
@@ -29,8 +29,7 @@ def add(
     Its norms are `rates` times `fraction` of the reach, and it has weight `newest` in the average.
     """
     steps, size = _interval(step), pack.size.maximum(pack.least_size)
-    torch.mul(pack.work, pack.momentum, out=pack.spare)
-    descents = pack.spare_totals()
+    descents = pack.dots(pack.work, pack.momentum)
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)
     slopes = _row_slopes(pack)
@@ -40,20 +39,21 @@ def add(
     pack.mask(pack.spare.sub_(pack.average))
     leads = pack.sizes(pack.spare_parts).div_(size)
     momentum = extrapolation.momentum(pack.slow_share, rates, leads, pack.votes())
-    pack.add_spare(momentum.mul_(-newest * steps))
+    pack.add(WORK, SPARE, momentum.mul_(-newest * steps))
 
 
 def contract(pack: Pack, weights: list[Tensor], lost: Tensor) -> None:
     """Add to the step in `work` the share of the weights that is `lost`."""
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)
-    pack.add_spare(lost)
+    pack.add(WORK, SPARE, lost)
 
 
 def _row_slopes(pack: Pack) -> list[tuple[Bucket, Tensor]]:
     """The momentum times the weights in `spare`, for each row of the matrices that have several."""
+    torch.mul(pack.spare, pack.momentum, out=pack.extra)
     return [
-        (bucket, pack.whole(bucket, (bucket.spare * bucket.momentum).sum(2, keepdim=True)))
+        (bucket, pack.whole(bucket, bucket.scratch[EXTRA].sum(2, keepdim=True)))
         for bucket in pack.matrices
         if bucket.rows > 1
     ]
@@ -73,7 +73,7 @@ def _deflate(
     for bucket, rows in slopes:
         torch.sum(rows, 1, keepdim=True, out=bucket.number)
     lost = deflation.share(rates, pack.number, descents, steps)
-    pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
+    pack.add(WORK, SPARE, lost.masked_fill_(pack.is_line, 0.0))
 
 
 def _scale_rows(pack: Pack, rates: Tensor, slopes: list[tuple[Bucket, Tensor]]) -> None:
@@ -82,4 +82,4 @@ def _scale_rows(pack: Pack, rates: Tensor, slopes: list[tuple[Bucket, Tensor]]) 
     for bucket, rows in slopes:
         changes = row_norms.shrinkage(rows).mul_(bucket.number)
         own = changes[:, bucket.own] if pack.shards.split else changes
-        bucket.work.addcmul_(bucket.spare, own)
+        bucket.scratch[WORK].addcmul_(bucket.scratch[SPARE], own)

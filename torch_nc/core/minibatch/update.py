@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review, slow_moves
+from torch_nc.core.minibatch.bucket import SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import contraction, extrapolation, first_weights, relative_length
 
@@ -32,8 +33,8 @@ def _trained_gains(pack: Pack) -> Tensor:
     pack.number.fill_(1.0)
     scores, squares = [], []
     for bucket in pack.matrices:
-        scores.append(first_weights.correlation_score(pack.whole(bucket, bucket.spare)))
-        squares.append(torch.full_like(scores[-1], bucket.rows == bucket.spare.shape[2]).bool())
+        scores.append(first_weights.correlation_score(pack.whole(bucket, bucket.scratch[SPARE])))
+        squares.append(torch.full_like(scores[-1], bucket.rows == bucket.columns).bool())
         bucket.number.copy_(first_weights.own_gain(scores[-1])[:, None, None])
     return pack.number.minimum(first_weights.model_gain(torch.cat(scores), torch.cat(squares)))
 
@@ -84,24 +85,25 @@ def move(
         renew_reach(pack)
     else:
         work.lerp_(momentum, beta)
-        preconditioner.whiten(pack, orthogonalised=True)
+        preconditioner.whiten(pack, WORK, orthogonalised=True)
     # Whitening mixes entries. One that never had a gradient must stay where it is.
     pack.mask(work)
 
     lengths = rates.mul(pack.reach).mul_(fraction)
-    pack.scale(lengths, pack.norms(pack.work_parts).clamp_min_(1e-20))
-    if slow := slow_moves.are_due(step):
-        slow_moves.add(pack, step, weights, rates, fraction, _newest_in_average(step))
-    if lost is not None:
-        slow_moves.contract(pack, weights, lost)
-    if slow or lost is not None:
-        lengths = pack.norms(pack.work_parts)
+    factors = lengths.div(pack.norms(pack.work_parts).clamp_min_(1e-20))
+    if (slow := slow_moves.are_due(step)) or lost is not None:
+        pack.scale(factors)
+        if slow:
+            slow_moves.add(pack, step, weights, rates, fraction, _newest_in_average(step))
+        if lost is not None:
+            slow_moves.contract(pack, weights, lost)
+        lengths, factors = pack.norms(pack.work_parts), factors.fill_(1.0)
 
     foreach_copy_(pack.spare_parts, weights)
     if decays is not None:
         rates = ADAM_RATE * fraction * rates * pack.relief * pack.gain.clamp_max(1.0)
-        pack.add_spare(decays * rates)
-    pack.spare.sub_(work)
+        pack.add(SPARE, SPARE, decays * rates, -1)
+    pack.add(SPARE, WORK, factors, -1)
     return lengths
 
 
