@@ -323,7 +323,7 @@ def test_narrow_blocks_of_format_6_become_column_scales(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage is")
-@pytest.mark.parametrize("version", [6, 7, 8])
+@pytest.mark.parametrize("version", [6, 7, 8, 9])
 def test_an_older_distributed_checkpoint_loads_with_the_partial_planner(version, tmp_path):
     old, opt, _, saved = released(STATES / f"v{version}" / "KroneckerCubic.pt", sampled=True)
     names, (group,) = [name for name, _ in old.model.named_parameters()], saved["param_groups"]
@@ -337,7 +337,7 @@ def test_an_older_distributed_checkpoint_loads_with_the_partial_planner(version,
     assert includes(opt.state_dict()["state"], saved["state"])
 
 
-@pytest.mark.parametrize("version", [5, 6, 7, 8])
+@pytest.mark.parametrize("version", [5, 6, 7, 8, 9])
 def test_an_older_state_whose_factors_fit_is_kept_bit_for_bit(version):
     _, opt, _, saved = released(STATES / f"v{version}" / "KroneckerCubic.pt", sampled=True)
     opt.load_state_dict(saved)

@@ -92,6 +92,28 @@ def test_the_scale_of_a_small_start_is_raised(norms, gain, expected):
     assert found.tolist() == pytest.approx([expected, 0.05, 0.05])
 
 
+@pytest.mark.parametrize(
+    ("sensitivities", "expected"),
+    [
+        pytest.param([0.01, 1.0, 3.0, 2.0], 0.05, id="to a twentieth of the second matrix"),
+        pytest.param([0.01, 1.0, 3.0, 0.4], 0.02, id="or of the first vector"),
+        pytest.param([1e-4, 1.0, 3.0, 2.0], 0.06, id="at most to a usual layer's"),
+        pytest.param([0.01, 0.1, 300.0, 200.0], 0.01, id="not for one layer of high frequency"),
+        pytest.param([0.0, 1.0, 3.0, 2.0], 0.01, id="not before it has a gradient"),
+    ],
+)
+def test_the_scale_of_a_faint_matrix_is_raised(sensitivities, expected):
+    least, is_vector = torch.tensor([0.01, 0.1, 0.1, 0.05]), torch.arange(4) == 3
+    found = first_weights.small_start_size(
+        least,
+        torch.ones(4),
+        torch.tensor(sensitivities) / least,
+        is_vector,
+        torch.full((4,), 100.0),
+    )
+    assert found.tolist() == pytest.approx([expected, 0.1, 0.1, 0.05])
+
+
 def test_a_narrow_network_that_starts_at_two_hundredths_learns_sooner(monkeypatch):
     def error(seed):
         torch.manual_seed(seed)

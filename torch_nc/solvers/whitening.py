@@ -155,3 +155,14 @@ def input_weights(matrices: Tensor) -> Tensor:
     """
     weights = matrices.diagonal(dim1=1, dim2=2).clamp(*SMALL_INPUTS).pow_(-INPUT_POWER)
     return weights[:, None] * weights[:, :, None]
+
+
+def input_stretch(matrices: Tensor, moments: Tensor) -> Tensor:
+    """By how much `input_weights` lengthen the columns' steps in the mean, for each of a stack.
+
+    The whole step must grow by as much, or many small inputs would take it from the large ones.
+    A column counts by the share of its damped moment, in `matrices`, that is its own.
+    """
+    squares, own = (part.diagonal(dim1=2, dim2=3) for part in (matrices, moments))
+    boosts = squares.clamp(*SMALL_INPUTS).div_(SMALL_INPUTS[1]).pow_(-2 * INPUT_POWER)
+    return _mean(boosts, own / squares).nan_to_num_(1.0)

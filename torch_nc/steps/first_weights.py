@@ -11,6 +11,7 @@ LAYER_SIZE = 0.6  # of a new layer's weights, times the root of its fan-in
 NEGLIGIBLE_SIZE = 5e-4  # a smaller start only breaks symmetry, and counts as zero
 MOST_OVER_VECTORS = 4.0  # the sensitivity that such a start may be given, over that of any vector
 MUTED_SHARE = 0.5  # of the output bias's sensitivity: what a small start's is raised to
+FAINT_SHARE = 0.05  # of the others' sensitivity; a sine network's small matrices have more
 NARROW, NARROW_SIZE = 3, 0.03  # so few rows or columns are points or a grid, and start no smaller
 LARGE_SIZE, LARGE_GAIN = 0.25, 1 / 8  # past that size the first gain falls, at most to this
 TRAINED_GAIN, GENTLEST_GAIN = 1 / 16, 1 / 128
@@ -42,18 +43,25 @@ def tiny_start_size(least: Tensor, size: Tensor, norms: Tensor, is_vector: Tenso
 def small_start_size(
     least: Tensor, gain: Tensor, norms: Tensor, is_vector: Tensor, longer_sides: Tensor
 ) -> Tensor:
-    """`least`, raised towards a usual layer's where one vector has nearly all the sensitivity.
+    """`least`, raised towards a usual layer's where a small matrix hardly moves the loss.
 
-    That is the output's bias, in a network whose start is so small that it passes on next to
-    nothing. Small weights that a factor makes up for, as in a sine network, leave several tensors
-    sensitive. `norms` are those of the first gradients, and `gain` is the first one.
+    In a muted network, whose start passes on next to nothing, the output's bias has nearly all the
+    sensitivity. In any other, a faint matrix has far less than that of two others and a vector.
+    Small weights that a factor makes up for, as in a sine network, are neither, whatever the first
+    layer's frequency. `norms` are those of the first gradients, and `gain` is the first one.
     """
     sensitivity = least * norms
-    ranked = sensitivity.sort(descending=True).values
-    lead = (sensitivity * is_vector).max() / ranked[:2].min()
-    muted = lead.nan_to_num_(1.0).mul_(MUTED_SHARE)
-    raised = (least * muted).minimum(LAYER_SIZE * longer_sides.rsqrt()).maximum(least)
-    return torch.where(is_vector | is_trained(gain), least, raised)
+    vector = (sensitivity * is_vector).max()
+    muted = (vector / _second(sensitivity)).nan_to_num_(1.0).mul_(MUTED_SHARE)
+    others = _second(sensitivity * ~is_vector).minimum(vector)
+    faint = (FAINT_SHARE * others / sensitivity).nan_to_num_(1.0, 1.0)
+    raised = (least * faint.maximum(muted)).minimum(LAYER_SIZE * longer_sides.rsqrt())
+    return torch.where(is_vector | is_trained(gain), least, raised.maximum(least))
+
+
+def _second(values: Tensor) -> Tensor:
+    """The second largest, or the only one."""
+    return values.sort(descending=True).values[:2].min()
 
 
 def large_start_gain(shape: Sequence[int], size: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch_nc.capture.kernels import full_precision
 from torch_nc.capture.torch_private import below_autograd, foreach_copy_
 from torch_nc.core.minibatch import update
-from torch_nc.core.minibatch.bucket import SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack, state_dtype
 from torch_nc.core.report import Report
 from torch_nc.objective.bounds import limits
@@ -144,7 +143,7 @@ class MiniBatchMethod:
             pack.scale(_numbers(pack, items, [1.0 - 2 * group["maximize"] for group in groups]))
         if raw and (penalties := _decays(pack, items, groups, decoupled=False)) is not None:
             foreach_copy_(pack.spare_parts, [item.weights for item in items])
-            pack.add(WORK, SPARE, penalties)
+            pack.add_spare(penalties)
         return pack.norms(pack.work_parts)
 
     def _move(

@@ -18,7 +18,7 @@ from torch_nc.capture.torch_private import (
     foreach_norm,
     hardshrink_backward,
 )
-from torch_nc.core.minibatch.bucket import EXTRA, WORK, Bucket
+from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
 from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
 from torch_nc.solvers.blocks import factor_widths, shorter_side
 from torch_nc.solvers.whitening import Estimator, Factor
@@ -37,6 +37,7 @@ NUMBERS = {
     "last_rate": 0.0,
     "coherence": 1.0,
     "excess": 0.0,
+    "stretch": 1.0,
     "gain": 1.0,
     "balance": 1.0,
     "agreement": 0.25,
@@ -86,7 +87,7 @@ class Pack:
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
-        self.length_factors = self.numbers[8:]
+        self.stretch, self.length_factors = self.numbers[8], self.numbers[9:]
         self.gain, self.balance, self.agreement, self.relief = self.length_factors
         self.number = like.new_zeros(len(parts))
         # What `numbers` decide: a part of each step's norm, and its share of slow momentum.
@@ -169,10 +170,15 @@ class Pack:
         torch.div(factors, divisors, out=self.number)
         foreach_mul_(self._stacks[WORK], self._numbers)
 
-    def add(self, target: int, source: int, factors: Tensor, sign: int = 1) -> None:
-        """Add to each parameter's part of one buffer its own multiple of another."""
+    def add_spare(self, factors: Tensor) -> None:
+        """Add to each parameter's part of `work` its own multiple of `spare`."""
         self.number.copy_(factors)
-        foreach_addcmul_(self._stacks[target], self._stacks[source], self._numbers, value=sign)
+        foreach_addcmul_(self._stacks[WORK], self._stacks[SPARE], self._numbers)
+
+    def subtract(self, source: int, factors: Tensor, divisors: Tensor | float = 1.0) -> None:
+        """Take from each parameter's part of `spare` its own ratio of the buffer `source`."""
+        torch.div(factors, divisors, out=self.number)
+        foreach_addcmul_(self._stacks[SPARE], self._stacks[source], self._numbers, value=-1)
 
     def mask(self, flat: Tensor) -> None:
         """Clear the entries whose momentum is zero."""
@@ -229,6 +235,7 @@ class Pack:
             chunk,
             scratch,
             self.number[first : first + count, None, None],
+            self.stretch[first : first + count, None, None],
             left,
             right,
             diagonal("row_moments", rows, columns)[:, own, None] if scaled_rows else None,

@@ -103,6 +103,8 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
             matrices = whitening.damped(factor.moments)
             whitening.pool_sparse_units(matrices, factor.steadiness, samples)
             whitening.lift_rare_units(matrices, factor.steadiness)
+            if factor is bucket.right:
+                bucket.stretch.copy_(whitening.input_stretch(matrices, factor.moments))
             matrices = matrices.flatten(0, 1)
             roots, own = torch.zeros_like(matrices), pack.shards.turns(done)
             if len(ours := matrices[own]):

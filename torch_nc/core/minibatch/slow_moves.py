@@ -39,14 +39,14 @@ def add(
     pack.mask(pack.spare.sub_(pack.average))
     leads = pack.sizes(pack.spare_parts).div_(size)
     momentum = extrapolation.momentum(pack.slow_share, rates, leads, pack.votes())
-    pack.add(WORK, SPARE, momentum.mul_(-newest * steps))
+    pack.add_spare(momentum.mul_(-newest * steps))
 
 
 def contract(pack: Pack, weights: list[Tensor], lost: Tensor) -> None:
     """Add to the step in `work` the share of the weights that is `lost`."""
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)
-    pack.add(WORK, SPARE, lost)
+    pack.add_spare(lost)
 
 
 def _row_slopes(pack: Pack) -> list[tuple[Bucket, Tensor]]:
@@ -60,7 +60,7 @@ def _row_slopes(pack: Pack) -> list[tuple[Bucket, Tensor]]:
 
 
 def _deflation_rates(pack: Pack, rates: Tensor, size: Tensor) -> Tensor:
-    fraction = rates * pack.reach / (size * pack.root_size * pack.agreement)
+    fraction = rates * pack.reach / (size * pack.root_size * pack.agreement * pack.stretch)
     kept = first_weights.kept_share(pack.least_gain, pack.is_narrow)
     growth = pack.size.div(pack.least_size * kept).clamp_min_(1.0)
     cancellation = pack.slow_share / pack.least_gain
@@ -73,7 +73,7 @@ def _deflate(
     for bucket, rows in slopes:
         torch.sum(rows, 1, keepdim=True, out=bucket.number)
     lost = deflation.share(rates, pack.number, descents, steps)
-    pack.add(WORK, SPARE, lost.masked_fill_(pack.is_line, 0.0))
+    pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
 
 
 def _scale_rows(pack: Pack, rates: Tensor, slopes: list[tuple[Bucket, Tensor]]) -> None:

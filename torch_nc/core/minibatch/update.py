@@ -90,20 +90,20 @@ def move(
     pack.mask(work)
 
     lengths = rates.mul(pack.reach).mul_(fraction)
-    factors = lengths.div(pack.norms(pack.work_parts).clamp_min_(1e-20))
+    found = pack.norms(pack.work_parts)
     if (slow := slow_moves.are_due(step)) or lost is not None:
-        pack.scale(factors)
+        pack.scale(lengths, found.clamp_min_(1e-20))
         if slow:
             slow_moves.add(pack, step, weights, rates, fraction, _newest_in_average(step))
         if lost is not None:
             slow_moves.contract(pack, weights, lost)
-        lengths, factors = pack.norms(pack.work_parts), factors.fill_(1.0)
+        lengths = found = pack.norms(pack.work_parts)
 
     foreach_copy_(pack.spare_parts, weights)
     if decays is not None:
         rates = ADAM_RATE * fraction * rates * pack.relief * pack.gain.clamp_max(1.0)
-        pack.add(SPARE, SPARE, decays * rates, -1)
-    pack.add(SPARE, WORK, factors, -1)
+        pack.subtract(SPARE, decays * rates)
+    pack.subtract(WORK, lengths, found.clamp_min(1e-20))
     return lengths
 
 
@@ -121,5 +121,5 @@ def renew_reach(pack: Pack) -> None:
     cancellation = extrapolation.cancellation(pack.coherence, pack.votes())
     torch.mul(pack.least_gain, cancellation, out=pack.slow_share)
     scales = relative_length.step_scale(pack.size, pack.least_size, pack.is_vector)
-    scales.mul_(extrapolation.shortening(pack.slow_share, pack.last_rate))
+    scales.mul_(extrapolation.shortening(pack.slow_share, pack.last_rate)).mul_(pack.stretch)
     torch.mul(scales.mul_(pack.root_size), pack.length_factors.prod(0), out=pack.reach)
