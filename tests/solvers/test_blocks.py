@@ -1,12 +1,10 @@
-"""The widths of the dense factors, and products with their blocks."""
+"""The widths of the dense factors."""
 
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torch.testing import assert_close
 
-from torch_nc.solvers.blocks import ColumnBatches, factor_widths
+from torch_nc.solvers.blocks import factor_widths
 
 
 @given(st.integers(1, 10**5), st.integers(1, 10**5), st.integers(0, 2048))
@@ -42,26 +40,3 @@ def test_inputs_of_any_number_get_wide_blocks(rows, columns):
 )
 def test_the_widths_of_usual_layers(shape, widths):
     assert factor_widths(*shape, 1024) == widths
-
-
-@given(st.integers(1, 5), st.integers(0, 3), st.integers(1, 4), st.integers(0, 13))
-@settings(deadline=None, derandomize=True)
-def test_batches_of_views_multiply_as_block_diagonal_matrices_do(count, rows, width, more):
-    torch.manual_seed(0)
-    columns = width + more
-    blocks, batches = -(-columns // width), ColumnBatches(count, columns, width)
-    first, second, product = torch.randn(3, count, rows, columns, dtype=torch.float64)
-    factor = torch.randn(count * blocks, width, width, dtype=torch.float64)
-    views = batches.of_matrices(first)
-    assert len(views) <= min(count, blocks) + 1
-    for view, part, out in zip(
-        views, batches.of_factor(factor), batches.of_matrices(product), strict=True
-    ):
-        torch.bmm(view, part, out=out)
-    gram = batches.gram(views, batches.of_matrices(second))
-    inside = torch.block_diag(*torch.ones(blocks, width, width))
-    for k in range(count):
-        dense, found = (torch.block_diag(*b.chunk(count)[k]) for b in (factor, gram))
-        assert_close(product[k], first[k] @ dense[:columns, :columns])
-        whole = torch.nn.functional.pad(first[k].T @ second[k], (0, -columns % width) * 2)
-        assert_close(found, whole * inside)

@@ -92,6 +92,24 @@ def test_a_step_from_grad_has_few_operations_whatever_the_depth():
     assert len(shallow) == len(deep) <= 150 * CYCLE
 
 
+@pytest.mark.parametrize(("width", "device"), [(64, "cpu"), (256, "meta")])
+def test_blocks_of_columns_add_no_operations_with_the_depth(width, device):
+    def count(depth):
+        params = [
+            torch.ones(width, 4 * width, device=device).requires_grad_() for _ in range(depth)
+        ]
+        opt = torch_nc.KroneckerCubic(params)
+        for p in params:
+            p.grad = torch.randn_like(p)
+        opt.step()
+        with Operations() as seen:
+            for _ in range(4):
+                opt.step()
+        return len(seen.names)
+
+    assert count(2) == count(5)
+
+
 def test_a_step_from_grad_runs_where_no_value_can_be_read():
     params = list(torch.nn.TransformerEncoderLayer(16, 2, 300, device="meta").parameters())
     opt = torch_nc.KroneckerCubic(params, weight_decay=0.1, bounds=(-1, 1))

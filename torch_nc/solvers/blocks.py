@@ -7,7 +7,6 @@ ones cost more time than they save steps.
 from math import ceil
 from typing import Literal
 
-import torch
 from torch import Tensor
 
 WHOLE = 128  # up to here a side is one block
@@ -54,42 +53,3 @@ def shorter_side(rows: int, columns: int, limit: int) -> Literal["left", "right"
 def row_blocks(matrices: Tensor, width: int) -> Tensor:
     """A stack of matrices as one of their blocks of `width` rows."""
     return matrices.reshape(-1, width, matrices.shape[2])
-
-
-class ColumnBatches:
-    """Cuts `count` matrices into blocks of columns, as a few batches of views.
-
-    Evenly spaced blocks form a batch where they lie: those of one matrix, or the same block of all
-    matrices. A last block that is narrower than `width` uses a corner of its factor.
-    """
-
-    def __init__(self, count: int, columns: int, width: int) -> None:
-        self._shape = count, ceil(columns / width), width, width
-        self._full, self._rest = divmod(columns, width)
-        self._across = int(count > self._full)  # the dimension that gives the fewer batches
-        self._single = min(count, self._full) == 1 and not self._rest
-
-    def of_matrices(self, stack: Tensor) -> list[Tensor]:
-        end = self._full * self._shape[2]
-        blocks = torch.unflatten(stack[:, :, :end], 2, (self._full, self._shape[2]))
-        last = [stack[:, :, end:]] if self._rest else []
-        return [*blocks.transpose(1, 2).unbind(self._across), *last]
-
-    def of_factor(self, batch: Tensor) -> list[Tensor]:
-        """The parts that go with them, of a batch with one square for each block."""
-        if self._single:
-            return [batch]
-        squares = batch.view(self._shape)
-        if not self._rest:
-            return [*squares.unbind(self._across)]
-        last = squares[:, -1, : self._rest, : self._rest]
-        return [*squares[:, :-1].unbind(self._across), last]
-
-    def gram(self, first: list[Tensor], second: list[Tensor]) -> Tensor:
-        """Such a batch, of the `first` blocks transposed times the `second`."""
-        if self._single:
-            return first[0].mT.bmm(second[0])
-        batch = first[0].new_zeros(self._shape).flatten(0, 1)
-        for left, right, out in zip(first, second, self.of_factor(batch), strict=True):
-            torch.bmm(left.mT, right, out=out)
-        return batch

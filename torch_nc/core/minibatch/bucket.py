@@ -5,10 +5,11 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torch_nc.solvers.blocks import ColumnBatches, row_blocks
+from torch_nc.solvers.blocks import row_blocks
+from torch_nc.solvers.column_blocks import ColumnBlocks
 from torch_nc.solvers.whitening import Factor
 
-WORK, SPARE, EXTRA = range(3)  # a pack's scratch buffers; only reviews use the last
+WORK, SPARE, EXTRA = range(3)  # a pack's scratch buffers
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,6 @@ class Bucket:
         return [row_blocks(stack, self.left.width) for stack in self.scratch]
 
     @cached_property
-    def column_batches(self) -> ColumnBatches:
+    def column_blocks(self) -> ColumnBlocks:
         assert self.right is not None
-        return ColumnBatches(len(self.number), self.columns, self.right.width)
-
-    @cached_property
-    def column_views(self) -> list[list[Tensor]]:
-        """The right factor's blocks of each buffer."""
-        return [self.column_batches.of_matrices(stack) for stack in self.scratch]
+        return ColumnBlocks(self.scratch, self.right.width)

@@ -50,7 +50,7 @@ def learn(pack: Pack, weight: Tensor, slow_weight: Tensor) -> None:
 
 
 def whiten(pack: Pack, target: int, *, orthogonalised: bool = False) -> None:
-    """From `work` to `target`, by way of `spare`."""
+    """From `work` to `target`, by way of the other buffers."""
     whiten_columns(pack, orthogonalised)
     whiten_rows(pack, target, orthogonalised)
 

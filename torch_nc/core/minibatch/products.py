@@ -1,7 +1,7 @@
 """Products of a pack's matrices with their sides' factors, which are batches of blocks.
 
 Each bucket comes with its factor. None stands for the scales of a diagonal side. A product goes
-from one scratch buffer to another and copies nothing, as a copy takes about as long.
+from one scratch buffer to another.
 """
 
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torch_nc.core.minibatch.bucket import Bucket
+from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.solvers.blocks import row_blocks
 
@@ -17,14 +17,14 @@ Factors = Iterable[tuple[Bucket, Tensor | None]]
 
 
 def times_right(factors: Factors, source: int, target: int) -> None:
+    """This may spoil the third buffer."""
+    third = WORK + SPARE + EXTRA - source - target
     for bucket, factor in factors:
         if factor is None:
             assert bucket.column_scales is not None
             torch.mul(bucket.scratch[source], bucket.column_scales, out=bucket.scratch[target])
-            continue
-        views, parts = bucket.column_views, bucket.column_batches.of_factor(factor)
-        for blocks, part, out in zip(views[source], parts, views[target], strict=True):
-            torch.bmm(blocks, part, out=out)
+        else:
+            bucket.column_blocks.multiply(source, factor, target, third)
 
 
 def times_left(pack: Pack, factors: Factors, source: int, target: int) -> None:
@@ -48,8 +48,7 @@ def left_gram(pack: Pack, bucket: Bucket, first: int, second: int) -> Tensor:
 
 def right_gram(pack: Pack, bucket: Bucket, first: int, second: int) -> Tensor:
     """By blocks of columns, the `first` buffer transposed times the `second`."""
-    views = bucket.column_views
-    return pack.shards.total(bucket.column_batches.gram(views[first], views[second]))
+    return pack.shards.total(bucket.column_blocks.gram(first, second))
 
 
 def _all_rows(pack: Pack, bucket: Bucket, buffer: int) -> Tensor:
