@@ -12,14 +12,15 @@ import torch
 from torch import Tensor
 
 MOMENTUM, PASSES, QUINTIC = 0.95, 5, (3.4445, -4.775, 2.0315)
-HAS_AMX = getattr(torch.cpu, "get_capabilities", dict)().get("amx_bf16", False)
-AMX_WORK = 4e6  # the multiplications in a product, from which AMX repays its set-up
+CAPABILITIES = getattr(torch.cpu, "get_capabilities", dict)()
+HAS_BFLOAT16 = any(CAPABILITIES.get(name) for name in ("amx_bf16", "avx512_bf16"))
+LEAST_WORK = 4e6  # the multiplications in a product, from which bfloat16 repays its set-up
 
 
 def orthogonalised(stack: Tensor) -> Tensor:
     if stack.shape[1] > stack.shape[2]:
         return orthogonalised(stack.mT).mT
-    if not stack.is_cpu or (HAS_AMX and stack.numel() * stack.shape[1] >= AMX_WORK):
+    if not stack.is_cpu or (HAS_BFLOAT16 and stack.numel() * stack.shape[1] >= LEAST_WORK):
         stack = stack.bfloat16()
     stack = stack / torch.linalg.vector_norm(stack, dim=(1, 2), keepdim=True).clamp_min_(1e-7)
     for _ in range(PASSES):
