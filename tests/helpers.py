@@ -62,6 +62,17 @@ def train(optimizer, closure, steps):
     return [optimizer.step(closure).item() for _ in range(steps)]
 
 
+def descend(opt, loss, steps):
+    """The losses of the ordinary loop."""
+    losses = []
+    for _ in range(steps):
+        opt.zero_grad()
+        (value := loss()).backward()
+        opt.step()
+        losses.append(value.item())
+    return torch.tensor(losses)
+
+
 def fit(model, loss, x, y, batches):
     """Train by KroneckerCubic on each row of indices, and leave the averaged weights in `model`."""
     optimizer = torch_nc.KroneckerCubic(model.parameters())

@@ -15,7 +15,7 @@ import torch_nc
 from benchmarks.training.networks import SineNetwork
 from examples.models import mlp
 from tests.core.test_saving import STATES, includes, released
-from tests.helpers import Regression, flat, point, same, solve, train
+from tests.helpers import Regression, descend, flat, point, same, solve, train
 from torch_nc import KroneckerCubic
 from torch_nc.core.minibatch.migration import per_parameter
 from torch_nc.solvers import blocks
@@ -60,17 +60,6 @@ def test_a_batch_grows_freely_only_while_it_is_cheap():
     assert grown(500, chunk_size=50) == size
     assert grown(10_000) <= 96 * 7 ** (1 / 3) + 20
     assert grown(500, max_batch_size=200) == 200
-
-
-def descend(opt, loss, steps):
-    """The losses of the ordinary loop."""
-    losses = []
-    for _ in range(steps):
-        opt.zero_grad()
-        (value := loss()).backward()
-        opt.step()
-        losses.append(value.item())
-    return torch.tensor(losses)
 
 
 def test_a_sine_network_learns():

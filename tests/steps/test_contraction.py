@@ -9,7 +9,7 @@ from torch.nn.functional import cross_entropy, mse_loss
 from torch.testing import assert_close
 
 from examples.models import mlp
-from tests.helpers import fit
+from tests.helpers import descend, fit
 from torch_nc import KroneckerCubic
 from torch_nc.steps import contraction
 
@@ -28,11 +28,11 @@ def pushed_inwards(start, steps, **options):
 @pytest.mark.parametrize(("lr", "pace"), [(0.1, 0.2), (1.0, 1.0)])
 def test_the_first_contraction_has_its_closed_form(lr, pace, monkeypatch):
     start = torch.randn(6, 5, dtype=torch.float64) / 10
-    before, step, state = pushed_inwards(start, 8, lr=lr)
+    before, step, state = pushed_inwards(start, 11, lr=lr)
     monkeypatch.setattr(contraction, "SPEED", 0.0)
-    _, plain, unchanged = pushed_inwards(start, 8, lr=lr)
-    assert state["excess"] == pytest.approx(3 / 4)
-    lost = pace * 0.5 * (0.05 / 0.3) * 4 * 0.3 / 1.2**0.5
+    _, plain, unchanged = pushed_inwards(start, 11, lr=lr)
+    assert state["excess"] == pytest.approx(3 / 5)
+    lost = pace * 0.5 * (0.1 / 0.5) * 4 * 0.3 / (1 + 11 / 40) ** 0.5
     assert_close(step - plain, lost * before * (torch.arange(5) > 0))
     assert_close(state["size"], (1 - lost) * unchanged["size"])
 
@@ -90,6 +90,7 @@ def test_a_layer_before_batch_norm_keeps_its_steps(weight_decay):
     [
         pytest.param(nn.ReLU, 1e4, 1.0, id="large inputs"),
         pytest.param(nn.Tanh, 100.0, 1.0, id="saturated units"),
+        pytest.param(nn.Sigmoid, 30.0, 1.0, id="saturation that shows late"),
         pytest.param(nn.ReLU, 1.0, 1e-3, id="small targets"),
     ],
 )
@@ -106,12 +107,19 @@ def test_a_network_in_other_units_fits_better(activation, inputs, targets, monke
     assert contracted < geometric_mean(map(error, range(3))) / 1.5
 
 
-@pytest.mark.parametrize(("outward_steps", "shrinks"), [(4, True), (64, False)])
-def test_contraction_does_not_begin_late_in_a_run(outward_steps, shrinks):
-    torch.manual_seed(0)
-    p = (torch.randn(40, 16) / 8).requires_grad_()
-    opt = KroneckerCubic([p], lr=0.1)
-    for step in range(256):
-        p.grad = p.detach() * (-1 if step < outward_steps else 1)
-        opt.step()
-    assert (opt.state[p]["excess"] > contraction.CHANCE) == shrinks
+@pytest.mark.parametrize("seed", range(5))
+def test_a_contraction_that_began_by_chance_ends(seed):
+    torch.manual_seed(seed)
+    model = mlp([16, 256, 64, 4, 64, 256, 16], nn.Tanh)
+    opt, mixing = KroneckerCubic(model.parameters()), torch.randn(4, 16)
+    starts = {p: p.norm().item() for p in model.parameters() if p.ndim > 1}
+
+    def loss():
+        x = (torch.randn(128, 4) @ mixing).sigmoid()
+        return mse_loss(model(x), x)
+
+    descend(opt, loss, 96)
+    for p in starts:
+        opt.state[p]["excess"].fill_(0.99)
+    descend(opt, loss, 160)
+    assert all(p.norm() > start / 3 for p, start in starts.items())

@@ -10,9 +10,8 @@ from torch import Tensor
 from torch_nc.steps.relative_length import FULL_RATE
 
 LAST_STEP = 256  # or a loss that always favours smaller weights would end the steps
-OPEN_REVIEWS = 16  # a start that is too large has shown itself by then
 NEWEST = 1 / 6  # the weight of the latest review in the excess
-CHANCE = 0.7  # an excess up to this is put down to noise
+CHANCE = 0.5  # an excess up to this is put down to noise
 FLAT = 0.002  # of the slope in a random direction
 LEAST_GAIN = 0.8  # a matrix with a lower first gain is trained, or holds points or a table
 SPEED = 0.5  # against the step's fraction of the weights
@@ -25,14 +24,9 @@ def observe(excess: Tensor, slope: Tensor, chance: Tensor, reviews: int) -> None
 
     Against what `chance` would give, a layer before a normalisation has next to no such slope.
     The normalisation's epsilon would decide its sign.
-
-    Later on, an excess that is below `CHANCE` stays there. Shrinking a matrix that already fits
-    makes the steps overshoot on their way back, which would pass for more excess.
     """
     signs = slope.sub(chance, alpha=FLAT).sign_()
-    if reviews > OPEN_REVIEWS:
-        signs.masked_fill_(excess < CHANCE, 0.0)
-    excess.lerp_(signs, max(NEWEST, 1 / (2 + reviews)))
+    excess.lerp_(signs, max(NEWEST, 1 / (3 + reviews)))
 
 
 def spare(excess: Tensor, insensitivity: Tensor, is_vector: Tensor) -> None:

@@ -40,10 +40,17 @@ def _turns(step: int) -> int:
     return 1 if step <= EARLY_STEPS else 2
 
 
+def _observes_excess(step: int) -> bool:
+    return step <= contraction.LAST_STEP and is_due(step, _turns(step))
+
+
 def contracted_steps(step: int) -> int:
-    """How many steps' contraction is made at `step`."""
-    turns = _turns(step)
-    return turns * interval(step) if step <= contraction.LAST_STEP and is_due(step, turns) else 0
+    """How many steps' contraction is made at `step`, so that the very next gradient judges it.
+
+    If a matrix already fits, later steps overshoot on their way back. That would pass for more
+    excess, and the matrix would shrink without end.
+    """
+    return _turns(step + 1) * interval(step + 1) if _observes_excess(step + 1) else 0
 
 
 def _renews_roots(step: int) -> bool:
@@ -77,7 +84,7 @@ def lengths(
     insensitivity = relative_length.insensitivity(sensitivity, pack.is_line)
     relative_length.balance(insensitivity, out=pack.balance)
 
-    if contracted_steps(step):
+    if _observes_excess(step):
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
         if penalties is not None:
             radial.addcmul_(penalties, norms.square(), value=-1)

@@ -1,4 +1,4 @@
-"""What a review adds to its own step: moves that are too slow to be worth making at every one."""
+"""Moves that are too slow to be worth making at every step. One step makes those of several."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import review
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import deflation, extrapolation, first_weights, row_norms
+from torch_nc.steps import contraction, deflation, extrapolation, first_weights, row_norms
 
 FIRST_STEP = 80  # earlier, rows would grow before they have found their directions
 LEAST_INTERVAL = 8
@@ -42,8 +42,10 @@ def add(
     pack.add_spare(momentum.mul_(-newest * steps))
 
 
-def contract(pack: Pack, weights: list[Tensor], lost: Tensor) -> None:
-    """Add to the step in `work` the share of the weights that is `lost`."""
+def contract(pack: Pack, weights: list[Tensor], rates: Tensor, fraction: float) -> None:
+    """Add to the step in `work` the contraction of steps whose fractions add up to `fraction`."""
+    lost = contraction.share(pack.excess, rates, pack.least_gain, fraction)
+    contraction.shrink_sizes(pack.size, pack.least_size, lost)
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)
     pack.add_spare(lost)

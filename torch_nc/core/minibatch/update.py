@@ -7,7 +7,7 @@ from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review, slow_moves
 from torch_nc.core.minibatch.bucket import SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import contraction, extrapolation, first_weights, relative_length
+from torch_nc.steps import extrapolation, first_weights, relative_length
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 24
 PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
@@ -75,13 +75,10 @@ def move(
     beta = MOMENTUM + (FIRST_MOMENTUM - MOMENTUM) / (1 + step / MOMENTUM_STEPS)
     momentum.lerp_(work, valid * (1 - beta))
 
-    rates, fraction, lost = rates * valid, relative_length.fraction(step), None
+    rates, fraction = rates * valid, relative_length.fraction(step)
     if reviewing:
         review.precondition(pack, step, valid, typical, beta)
         torch.where(valid > 0, pack.numbers, before, out=pack.numbers)
-        if steps := review.contracted_steps(step):
-            lost = contraction.share(pack.excess, rates, pack.least_gain, fraction * steps)
-            contraction.shrink_sizes(pack.size, pack.least_size, lost)
         renew_reach(pack)
     else:
         work.lerp_(momentum, beta)
@@ -91,12 +88,13 @@ def move(
 
     lengths = rates.mul(pack.reach).mul_(fraction)
     found = pack.norms(pack.work_parts)
-    if (slow := slow_moves.are_due(step)) or lost is not None:
+    slow, contracted = slow_moves.are_due(step), review.contracted_steps(step)
+    if slow or contracted:
         pack.scale(lengths, found.clamp_min_(1e-20))
         if slow:
             slow_moves.add(pack, step, weights, rates, fraction, _newest_in_average(step))
-        if lost is not None:
-            slow_moves.contract(pack, weights, lost)
+        if contracted:
+            slow_moves.contract(pack, weights, rates, fraction * contracted)
         lengths = found = pack.norms(pack.work_parts)
 
     foreach_copy_(pack.spare_parts, weights)
