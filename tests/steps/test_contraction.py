@@ -31,8 +31,9 @@ def test_the_first_contraction_has_its_closed_form(lr, pace, monkeypatch):
     before, step, state = pushed_inwards(start, 11, lr=lr)
     monkeypatch.setattr(contraction, "SPEED", 0.0)
     _, plain, unchanged = pushed_inwards(start, 11, lr=lr)
-    assert state["excess"] == pytest.approx(3 / 5)
-    lost = pace * 0.5 * (0.1 / 0.5) * 4 * 0.3 / (1 + 11 / 40) ** 0.5
+    excess = 1 - (5 / 6) ** 3  # after the reviews at steps 1, 4 and 8
+    assert state["excess"] == pytest.approx(excess)
+    lost = pace * 0.5 * (excess - 0.35) / 0.65 * 4 * 0.3 / (1 + 11 / 40) ** 0.5
     assert_close(step - plain, lost * before * (torch.arange(5) > 0))
     assert_close(state["size"], (1 - lost) * unchanged["size"])
 

@@ -11,7 +11,7 @@ from torch_nc.steps.relative_length import FULL_RATE
 
 LAST_STEP = 256  # or a loss that always favours smaller weights would end the steps
 NEWEST = 1 / 6  # the weight of the latest review in the excess
-CHANCE = 0.5  # an excess up to this is put down to noise
+CHANCE = 0.35  # an excess up to this is put down to noise
 FLAT = 0.002  # of the slope in a random direction
 LEAST_GAIN = 0.8  # a matrix with a lower first gain is trained, or holds points or a table
 SPEED = 0.5  # against the step's fraction of the weights
@@ -19,14 +19,13 @@ MOST = 0.5  # of the weights at once
 SLACK = 1.5  # so far the weights shrink before their steps do
 
 
-def observe(excess: Tensor, slope: Tensor, chance: Tensor, reviews: int) -> None:
+def observe(excess: Tensor, slope: Tensor, chance: Tensor) -> None:
     """Renew `excess`, the running mean of the sign of `slope`: the gradient times the weights.
 
     Against what `chance` would give, a layer before a normalisation has next to no such slope.
     The normalisation's epsilon would decide its sign.
     """
-    signs = slope.sub(chance, alpha=FLAT).sign_()
-    excess.lerp_(signs, max(NEWEST, 1 / (3 + reviews)))
+    excess.lerp_(slope.sub(chance, alpha=FLAT).sign_(), NEWEST)
 
 
 def spare(excess: Tensor, insensitivity: Tensor, is_vector: Tensor) -> None:

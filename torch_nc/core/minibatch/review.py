@@ -88,7 +88,7 @@ def lengths(
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
         if penalties is not None:
             radial.addcmul_(penalties, norms.square(), value=-1)
-        contraction.observe(pack.excess, radial, norms.mul_(sizes), step // INTERVAL)
+        contraction.observe(pack.excess, radial, norms.mul_(sizes))
         contraction.spare(pack.excess, insensitivity, pack.is_vector)
     way = pack.spare.sub_(pack.average)
     slopes = pack.dots(way, pack.work)
