@@ -120,3 +120,22 @@ def test_a_start_within_rounding_of_a_minimum_is_a_no_op(method):
     opt.step(lambda: (matrix @ x - matrix @ target).square())
     assert opt.last_step.grad_norm > 0
     assert opt.last_step.status is Status.CONVERGED
+
+
+@pytest.mark.parametrize("name", ["ScaledBFGS", "NewtonCG", "TrustRegionCG"])
+def test_parameters_that_run_off_to_infinity_are_no_minimum(name):
+    """A saturating curve never bends upwards. Its best fit is the line that it nears."""
+    b, x = point(3.0, 100.0), torch.linspace(400, 500, 41, dtype=torch.float64)
+    opt = getattr(torch_nc, name)([b])
+    result = solve(opt, lambda: (b[0] * x / (b[1] + x) - (x / 450) ** 2).square().mean())
+    assert b[1] > 1e6
+    assert result.reason is StopReason.STALLED
+
+
+@pytest.mark.parametrize("bounds", [None, (0.01, 100.0)])
+def test_a_scale_that_never_matters_is_a_symmetry(bounds):
+    b, x = point(3.0, 1.0), torch.linspace(1, 2, 20, dtype=torch.float64)
+    opt = torch_nc.NewtonCG([b], bounds=bounds)
+    result = solve(opt, lambda: (b[0] / b[1] * x - x**2).square().mean())
+    assert (b[0] / b[1]).item() == pytest.approx(x.pow(3).sum() / x.square().sum())
+    assert result.reason is StopReason.CONVERGED

@@ -159,9 +159,11 @@ class _Check:
         if derivatives:
             if vanishing:
                 probes.beyond(model.step().vector)
-            for axis in model.flat_axes() if self.tolerances.curvature is None else []:
+            axes = model.flat_axes() if self.tolerances.curvature is None else []
+            for axis in axes:
                 probes.along(axis)
-                sound &= vanishing or self._is_redundancy(axis)
+            if axes and not vanishing and abs(self.point.value) > self.rounding.decrease:
+                sound &= all(map(self._is_redundancy, axes)) and not probes.ran_off(axes)
             sound &= probes.entries_determined(model.live)
         if probes.lower is not None:
             return Outcome.of(probes.lower, StepKind.NEGATIVE_CURVATURE)
@@ -172,8 +174,6 @@ class _Check:
         """Whether a direction with no curvature is a symmetry, and not a long, curved valley."""
         point, model, span = self.point, self.model, self.rounding.span
         loss, eps = abs(point.value), self.objective.closure.eps
-        if loss <= self.rounding.decrease:
-            return True
         # Its slope, with that slope's error, must bring next to nothing over the weights' length.
         slope = abs(point.gradient.dot(axis).item()) + eps * math.sqrt(loss)
         # And the Hessian may bend down only as far as the gradient that is left explains.

@@ -19,6 +19,8 @@ CLEAR = 16  # a change of this many rounding errors is real
 MAX_ENTRIES = 32  # that are probed one by one
 IDLE_PARTS = 8
 NEAR = 0.01  # of a parameter's size; curvature that shows within this needs no probe
+ON_AXIS = 1e-3  # of an axis's equilibrated length: an entry with less takes no part in it
+FAR_BACK = 1e-4  # of the weights
 
 
 def measured_noise(objective: Objective, point: Point, jitter: Tensor) -> float:
@@ -47,6 +49,18 @@ class Probes:
         reach = min(length(self._sizes * (axis != 0) / self._lengths), 1e30)
         for sign in (reach, -reach):
             self._rises(axis * (sign * 10.0**power) for power in range(-6, 2))
+
+    def ran_off(self, axes: list[Tensor]) -> bool:
+        """Whether the entries on those flat `axes` have grown together towards a limit at infinity.
+
+        Out there only their ratios count, as in a symmetry. But far back the loss is higher.
+        """
+        on_axes = (torch.stack(axes).abs() > ON_AXIS * self._lengths).any(0)
+        ray, clear = self._point.x * on_axes, self._clear()
+        if abs(self._change(ray * -0.1)[1]) > clear:
+            return False
+        x, rise = self._change(back := ray * (FAR_BACK - 1))
+        return clear < rise < math.inf and torch.equal(x, self._point.x + back)  # within the bounds
 
     def entries_determined(self, live: Tensor) -> bool:
         """Whether the loss rises on both sides of each entry whose curvature is faint."""
