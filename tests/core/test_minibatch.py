@@ -433,6 +433,26 @@ def test_eval_gives_the_average_and_train_takes_it_back():
     assert torch.equal(resumed.weights(), trained(40)[0].weights())
 
 
+@pytest.mark.parametrize(
+    ("rates", "averaged"), [((0.0, 0.04), False), ((0.1, 0.1), True), ((0.0, 1.0), True)]
+)
+def test_eval_keeps_the_last_weights_once_every_rate_has_decayed(rates, averaged):
+    problem = Regression()
+    first, *others = problem.params()
+    opt = KroneckerCubic([{"params": [first]}, {"params": others}])
+    loop(opt, problem.mean, 10)
+    last = problem.weights()
+    average = flat([opt.state[p]["average"] for p in problem.params()])
+    assert not torch.equal(last, average)
+    for group, rate in zip(opt.param_groups, rates, strict=True):
+        group["lr"] = rate
+    opt.eval()
+    assert torch.equal(problem.weights(), average if averaged else last)
+    opt.param_groups[0]["lr"] = 1.0 - rates[1]  # a scheduler may step in either mode
+    opt.train()
+    assert torch.equal(problem.weights(), last)
+
+
 def test_state_that_was_replaced_or_cleared_is_seen():
     problem, opt = trained(10)
     for entry in opt.state.values():

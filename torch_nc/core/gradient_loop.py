@@ -16,6 +16,8 @@ from torch_nc.core.stateful import C
 from torch_nc.objective.shards import is_distributed
 from torch_nc.records import StepKind
 
+SETTLED_RATE = 0.05  # below this `lr`, an average loses more by its lag than it gains in noise
+
 
 class GradientOptimizer(DescentOptimizer[C, S]):
     """Adds the step without a closure, and the averaged weights."""
@@ -50,8 +52,9 @@ class GradientOptimizer(DescentOptimizer[C, S]):
 
     @torch.no_grad()
     def eval(self) -> None:
-        """Put the averaged weights in the model, to evaluate or save it."""
-        swap_averages(self.state, True)
+        """Put the averaged weights in the model, unless a schedule has settled the last ones."""
+        if any(float(group["lr"]) >= SETTLED_RATE for group in self.param_groups):
+            swap_averages(self.state, True)
 
     @torch.no_grad()
     def train(self) -> None:
