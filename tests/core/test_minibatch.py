@@ -296,6 +296,25 @@ def test_only_a_true_matrix_is_a_yardstick_for_the_balance(shape, balance):
     assert opt.state[scalar]["balance"] == balance
 
 
+@pytest.mark.parametrize(
+    ("shape", "size", "limited"),
+    [
+        pytest.param((9, 1), 0.5, False, id="sine layer"),
+        pytest.param((3, 9), 5.0, False, id="Fourier features"),
+        pytest.param((2, 9), 0.1, True, id="head"),
+        pytest.param((9, 4), 0.5, True, id="wider"),
+        pytest.param((9,), 0.5, True, id="bias"),
+    ],
+)
+def test_the_balance_cuts_only_frequencies_without_limit(shape, size, limited):
+    usual = [torch.ones(5, 5, requires_grad=True) for _ in range(200)]
+    tensor = torch.full(shape, size, requires_grad=True)
+    opt = KroneckerCubic([*usual, tensor])
+    (sum(usual).norm() + 500 * tensor.norm() / size).backward()
+    opt.step()
+    assert opt.state[tensor]["balance"] == pytest.approx(1 / 8 if limited else 1.65 / 500, 0.05)
+
+
 def test_a_sensitive_matrix_that_keeps_going_downhill_soon_takes_back_its_cut():
     # Such is a new head behind adapters.
     torch.manual_seed(0)

@@ -76,6 +76,21 @@ def test_a_sine_network_learns():
     assert loss() < 0.005
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_sine_network_learns_a_sound_from_very_high_first_frequencies(seed):
+    torch.manual_seed(seed)
+    model = SineNetwork([1, 96, 96, 96, 1])
+
+    def loss():
+        x = 2 * torch.rand(512, 1) - 1
+        return (model(100 * x) - torch.sin(700 * x) * torch.cos(30 * x)).square().mean()
+
+    opt = KroneckerCubic(model.parameters())
+    descend(opt, loss, 200)
+    opt.eval()
+    assert loss() < 0.025  # a tenth of the sound's variance
+
+
 def test_weights_that_noise_has_inflated_do_not_lengthen_the_steps(monkeypatch):
     monkeypatch.setattr("torch_nc.steps.contraction.SPEED", 0.0)
     torch.manual_seed(0)

@@ -7,7 +7,7 @@ and leave saturated ones as they are. Only the gradient's sign counts, so no uni
 import torch
 from torch import Tensor
 
-from torch_nc.steps.relative_length import FULL_RATE
+from torch_nc.steps.relative_length import FULL_RATE, LEAST_BALANCE
 
 LAST_STEP = 256  # or a loss that always favours smaller weights would end the steps
 NEWEST = 1 / 6  # the weight of the latest review in the excess
@@ -38,10 +38,16 @@ def spare(excess: Tensor, insensitivity: Tensor, is_vector: Tensor) -> None:
     torch.where(spared, excess.clamp_max(CHANCE), excess, out=excess)
 
 
-def share(excess: Tensor, rate: Tensor, first_gain: Tensor, fraction: float) -> Tensor:
-    """What a matrix loses of its weights, during steps whose fractions add up to `fraction`."""
+def share(
+    excess: Tensor, rate: Tensor, first_gain: Tensor, balance: Tensor, fraction: float
+) -> Tensor:
+    """What a matrix loses of its weights, during steps whose fractions add up to `fraction`.
+
+    Frequencies, whose `balance` is below the usual least, bear as little of this as of a step.
+    """
     pace = rate.clamp_max(FULL_RATE).mul_(first_gain > LEAST_GAIN)
-    speed = SPEED * fraction / (1 - CHANCE) / FULL_RATE
+    pace.mul_(balance.clamp_max(LEAST_BALANCE))
+    speed = SPEED * fraction / (1 - CHANCE) / FULL_RATE / LEAST_BALANCE
     return excess.sub(CHANCE).mul_(pace).mul_(speed).clamp_(0.0, MOST)
 
 

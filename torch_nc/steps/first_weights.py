@@ -13,6 +13,7 @@ MOST_OVER_VECTORS = 4.0  # the sensitivity that such a start may be given, over 
 MUTED_SHARE = 0.5  # of the output bias's sensitivity: what a small start's is raised to
 FAINT_SHARE = 0.05  # of the others' sensitivity; a sine network's small matrices have more
 NARROW, NARROW_SIZE = 3, 0.03  # so few rows or columns are points or a grid, and start no smaller
+FREQUENCY_SIZE = 0.15  # under a sine layer's on three coordinates, and over a usual head's
 LARGE_SIZE, LARGE_GAIN = 0.25, 1 / 8  # past that size the first gain falls, at most to this
 TRAINED_GAIN, GENTLEST_GAIN = 1 / 16, 1 / 128
 SHALLOW = 40  # matrices: with more, the trained gain falls as the square of their number
@@ -74,6 +75,11 @@ def large_start_gain(shape: Sequence[int], size: Tensor) -> Tensor:
         return torch.ones_like(size)
     large = max(LARGE_SIZE, LAYER_SIZE / math.sqrt(math.prod(shape[1:])))
     return (large / size).clamp_(LARGE_GAIN, 1.0)
+
+
+def may_be_frequencies(least: Tensor, is_narrow: Tensor) -> Tensor:
+    """Those of a few coordinates are narrow, like a head or a table of biases, but larger."""
+    return least.gt(FREQUENCY_SIZE).logical_and_(is_narrow)
 
 
 def correlation_score(matrices: Tensor) -> Tensor:

@@ -74,9 +74,14 @@ def insensitivity(sensitivity: Tensor, is_line: Tensor) -> Tensor:
     return (usual - logs).exp_().nan_to_num_(1.0)
 
 
-def balance(insensitivity: Tensor, out: Tensor | None = None) -> Tensor:
-    """Factors that shorten the steps which would move the loss far more than a usual matrix's."""
-    return torch.mul(insensitivity, MOST_SENSITIVITY, out=out).clamp_(LEAST_BALANCE, 1.0)
+def balance(insensitivity: Tensor, may_be_frequencies: Tensor) -> Tensor:
+    """Factors that shorten the steps which would move the loss far more than a usual matrix's.
+
+    The cut is limited, as the others may just be faint. That of frequencies is not: a step that
+    turns their phases by a period erases what the next layers have learnt.
+    """
+    factors = insensitivity.mul(MOST_SENSITIVITY).clamp_max_(1.0)
+    return torch.where(may_be_frequencies, factors, factors.clamp_min(LEAST_BALANCE))
 
 
 def rising_pace(rate: Tensor) -> Tensor:

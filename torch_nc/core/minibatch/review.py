@@ -82,7 +82,8 @@ def lengths(
 
     sensitivity = pack.size.maximum(pack.least_size).mul_(pack.root_size).mul_(pack.gradient_size)
     insensitivity = relative_length.insensitivity(sensitivity, pack.is_line)
-    relative_length.balance(insensitivity, out=pack.balance)
+    frequencies = first_weights.may_be_frequencies(pack.least_size, pack.is_narrow)
+    pack.balance.copy_(relative_length.balance(insensitivity, frequencies))
 
     if _observes_excess(step):
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)

@@ -44,7 +44,7 @@ def add(
 
 def contract(pack: Pack, weights: list[Tensor], rates: Tensor, fraction: float) -> None:
     """Add to the step in `work` the contraction of steps whose fractions add up to `fraction`."""
-    lost = contraction.share(pack.excess, rates, pack.least_gain, fraction)
+    lost = contraction.share(pack.excess, rates, pack.least_gain, pack.balance, fraction)
     contraction.shrink_sizes(pack.size, pack.least_size, lost)
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)
