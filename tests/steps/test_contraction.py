@@ -103,9 +103,9 @@ def test_a_network_in_other_units_fits_better(activation, inputs, targets, monke
         fit(model, mse_loss, x, y, torch.randint(len(x), (500, 128)))
         return mse_loss(model(x), y).item()
 
-    contracted = geometric_mean(map(error, range(3)))
+    contracted = geometric_mean(map(error, range(8)))
     monkeypatch.setattr(contraction, "SPEED", 0.0)
-    assert contracted < geometric_mean(map(error, range(3))) / 1.5
+    assert contracted < geometric_mean(map(error, range(8))) / 1.5
 
 
 @pytest.mark.parametrize("seed", range(5))

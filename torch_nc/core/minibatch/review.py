@@ -9,7 +9,14 @@ from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner
 from torch_nc.core.minibatch.bucket import EXTRA
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import catch_up, contraction, extrapolation, first_weights, relative_length
+from torch_nc.steps import (
+    amplification,
+    catch_up,
+    contraction,
+    extrapolation,
+    first_weights,
+    relative_length,
+)
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
 ROOT_INTERVAL = 256  # at most: earlier, the roots are renewed twice for each doubling of the step
@@ -80,11 +87,7 @@ def lengths(
     earned = relative_length.earned_size(found, pack.size, pack.least_size, pack.gain)
     pack.size.lerp_(earned, NEWEST_SIZE)
 
-    sensitivity = pack.size.maximum(pack.least_size).mul_(pack.root_size).mul_(pack.gradient_size)
-    insensitivity = relative_length.insensitivity(sensitivity, pack.is_line)
-    frequencies = first_weights.may_be_frequencies(pack.least_size, pack.is_narrow)
-    pack.balance.copy_(relative_length.balance(insensitivity, frequencies))
-
+    insensitivity = _balance(pack, found)
     if _observes_excess(step):
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
         if penalties is not None:
@@ -110,6 +113,19 @@ def lengths(
     most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
     pack.gain.clamp_max_(most)
     return typical
+
+
+def _balance(pack: Pack, true_sizes: Tensor) -> Tensor:
+    """Renew each tensor's, and return its insensitivity."""
+    size = pack.size.maximum(pack.least_size)
+    sensitivity = size.mul(pack.root_size).mul_(pack.gradient_size)
+    insensitivity = relative_length.insensitivity(sensitivity, pack.is_line)
+    frequencies = first_weights.may_be_frequencies(pack.least_size, pack.is_narrow)
+    pack.balance.copy_(relative_length.balance(insensitivity, frequencies))
+    if pack.may_be_head is not None:
+        heads, growth = pack.may_be_head & ~frequencies, true_sizes / size
+        pack.balance.mul_(amplification.factors(insensitivity, growth, heads, pack.is_narrow))
+    return insensitivity
 
 
 def _first_sizes(pack: Pack) -> Tensor:

@@ -7,7 +7,14 @@ from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import review
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import contraction, deflation, extrapolation, first_weights, row_norms
+from torch_nc.steps import (
+    amplification,
+    contraction,
+    deflation,
+    extrapolation,
+    first_weights,
+    row_norms,
+)
 
 FIRST_STEP = 80  # earlier, rows would grow before they have found their directions
 LEAST_INTERVAL = 8
@@ -79,7 +86,9 @@ def _deflate(
 
 
 def _scale_rows(pack: Pack, rates: Tensor, slopes: list[tuple[Bucket, Tensor]]) -> None:
-    rates = rates * pack.length_factors.prod(0) / pack.gain.clamp_min(1.0)
+    # A recurrent network amplifies more as its gates sharpen, which they must go on doing.
+    left_out = pack.gain.clamp_min(1.0).mul_(pack.balance.clamp_min(amplification.LEAST_FACTOR))
+    rates = rates * pack.length_factors.prod(0) / left_out
     torch.mul(rates, row_norms.SPEED, out=pack.number)
     for bucket, rows in slopes:
         changes = row_norms.shrinkage(rows).mul_(bucket.number)
