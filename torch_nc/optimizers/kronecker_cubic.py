@@ -86,7 +86,7 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
         super().__init__(params, options, State, lr, **common)
 
     def eval(self) -> None:
-        """Put the averaged weights in the model. A full-batch fit has no noise to average."""
+        """Put the averaged weights in the model, but not in a full-batch fit or after a decay."""
         if not self._state.full_batch:
             super().eval()
 
