@@ -25,7 +25,7 @@ def test_balance_cuts_the_steps_of_sensitive_tensors_alone():
     sensitivities, is_vector = torch.tensor([0.25, 0.8, 1.25, 4, 0.25, 4, 1e6]), torch.arange(7) > 3
     expected = [1, 1, 1, 1.65 / 4, 1, 1.65 / 4, 1 / 8]
     for unit in (1e-12, 1.0, 1e12):
-        found = balance(insensitivity(unit * sensitivities, is_vector), torch.tensor(False))
+        found = balance(insensitivity(unit * sensitivities, is_vector))
         assert found.tolist() == pytest.approx(expected, 1e-4)
 
 
@@ -33,4 +33,4 @@ def test_balance_cuts_the_steps_of_sensitive_tensors_alone():
 def test_tensors_without_a_real_gradient_do_not_slow_the_others(matrices):
     is_vector = torch.tensor([k not in matrices for k in range(5)])
     sensitivities = torch.tensor([1.0, 1.2, 0.0, 1e-8, 1e-8])
-    assert balance(insensitivity(sensitivities, is_vector), torch.tensor(False)).tolist() == [1] * 5
+    assert balance(insensitivity(sensitivities, is_vector)).tolist() == [1] * 5

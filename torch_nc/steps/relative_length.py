@@ -74,14 +74,14 @@ def insensitivity(sensitivity: Tensor, is_line: Tensor) -> Tensor:
     return (usual - logs).exp_().nan_to_num_(1.0)
 
 
-def balance(insensitivity: Tensor, may_be_frequencies: Tensor) -> Tensor:
+def balance(
+    insensitivity: Tensor, least: float = LEAST_BALANCE, out: Tensor | None = None
+) -> Tensor:
     """Factors that shorten the steps which would move the loss far more than a usual matrix's.
 
-    The cut is limited, as the others may just be faint. That of frequencies is not: a step that
-    turns their phases by a period erases what the next layers have learnt.
+    They stop at `least`, as the other matrices may just be faint.
     """
-    factors = insensitivity.mul(MOST_SENSITIVITY).clamp_max_(1.0)
-    return torch.where(may_be_frequencies, factors, factors.clamp_min(LEAST_BALANCE))
+    return torch.mul(insensitivity, MOST_SENSITIVITY, out=out).clamp_(least, 1.0)
 
 
 def rising_pace(rate: Tensor) -> Tensor:

@@ -74,7 +74,7 @@ class MiniBatchMethod:
                     if "step" in entry:
                         entry["step"] += 1
                 lengths = [
-                    self._move(pack, groups, own, norm, finite.to(norm), rate)
+                    self._move(pack, groups, own, norm, _like(finite, norm), rate)
                     for (pack, own), norm in zip(work, norms, strict=True)
                 ]
             for pack, own in work:
@@ -186,6 +186,12 @@ class MiniBatchMethod:
 def _joined(parts: list[Tensor]) -> Tensor:
     first, *others = parts
     return torch.cat([first, *(part.to(first.device) for part in others)]) if others else first
+
+
+def _like(tensor: Tensor, other: Tensor) -> Tensor:
+    """`to` is dispatched even where it has nothing to do."""
+    same = (tensor.dtype, tensor.device) == (other.dtype, other.device)
+    return tensor if same else tensor.to(other)
 
 
 def _decays(

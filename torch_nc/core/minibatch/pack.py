@@ -84,8 +84,13 @@ class Pack:
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
         self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
         self.is_narrow = like.new_tensor([min(shape) <= NARROW for shape in shapes]).bool()
-        heads = [p.ndim == 2 and min(p.shape) <= NARROW for p in self.params]
-        self.may_be_head = like.new_tensor(heads).bool() if any(heads) else None
+        self.has_narrow_matrix = any(
+            p.ndim > 1 and min(shape) <= NARROW
+            for p, shape in zip(self.params, shapes, strict=True)
+        )
+        self.may_be_head = (
+            self.is_narrow & like.new_tensor([p.ndim == 2 for p in self.params]).bool()
+        )
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]

@@ -120,9 +120,12 @@ def _balance(pack: Pack, true_sizes: Tensor) -> Tensor:
     size = pack.size.maximum(pack.least_size)
     sensitivity = size.mul(pack.root_size).mul_(pack.gradient_size)
     insensitivity = relative_length.insensitivity(sensitivity, pack.is_line)
-    frequencies = first_weights.may_be_frequencies(pack.least_size, pack.is_narrow)
-    pack.balance.copy_(relative_length.balance(insensitivity, frequencies))
-    if pack.may_be_head is not None:
+    relative_length.balance(insensitivity, out=pack.balance)
+    if pack.has_narrow_matrix:
+        # A step that turns their phases by a period erases what the next layers have learnt.
+        frequencies = first_weights.may_be_frequencies(pack.least_size, pack.is_narrow)
+        unlimited = relative_length.balance(insensitivity, least=0.0)
+        torch.where(frequencies, unlimited, pack.balance, out=pack.balance)
         heads, growth = pack.may_be_head & ~frequencies, true_sizes / size
         pack.balance.mul_(amplification.factors(insensitivity, growth, heads, pack.is_narrow))
     return insensitivity
