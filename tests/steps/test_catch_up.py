@@ -7,7 +7,7 @@ from torch.nn.functional import cross_entropy
 
 from tests.helpers import fit
 from torch_nc import KroneckerCubic
-from torch_nc.steps import catch_up
+from torch_nc.steps import catch_up, first_weights
 
 STEPS = 32
 
@@ -81,11 +81,13 @@ def test_only_trained_tensors_that_go_downhill_rise_and_none_past_one():
 
 def test_a_trained_network_learns_an_unrelated_task_in_a_few_steps(monkeypatch):
     torch.manual_seed(0)
-    body = [nn.Linear(32, 48), nn.BatchNorm1d(48), nn.ReLU()]
-    body += [nn.Linear(48, 48), nn.BatchNorm1d(48), nn.ReLU()]
-    model, x = nn.Sequential(*body, nn.Linear(48, 4)), torch.randn(6000, 32)
+    body = [nn.Linear(32, 160), nn.BatchNorm1d(160), nn.ReLU()]
+    body += [nn.Linear(160, 160), nn.BatchNorm1d(160), nn.ReLU()]
+    model, x = nn.Sequential(*body, nn.Linear(160, 4)), torch.randn(6000, 32)
     old, new = ((x @ torch.randn(32, 4)).argmax(1) for _ in range(2))
     fit(model, cross_entropy, x, old, torch.randint(5000, (200, 128)))
+    # A narrower network would look trained or new by the luck of rounding.
+    assert first_weights.correlation_score(model[3].weight[None]) > first_weights.SURE_SCORE
     model[-1].reset_parameters()
     batches = torch.randint(5000, (STEPS, 128))
 
