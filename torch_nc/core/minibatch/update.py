@@ -7,7 +7,7 @@ from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review, slow_moves
 from torch_nc.core.minibatch.bucket import SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import extrapolation, first_weights, relative_length
+from torch_nc.steps import extrapolation, first_weights, hidden_biases, relative_length
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 24
 PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
@@ -26,6 +26,8 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     if pack.matrices:
         pack.least_gain.clamp_max_(_trained_gains(pack))
     pack.gain.copy_(pack.least_gain)
+    shapes = [p.shape for p in pack.params]
+    pack.least_size.copy_(hidden_biases.least_sizes(shapes, pack.least_size, pack.least_gain))
 
 
 def _trained_gains(pack: Pack) -> Tensor:
