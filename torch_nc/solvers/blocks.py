@@ -14,6 +14,7 @@ BLOCK = 64  # a longer one takes its divisor that is nearest to this
 SMALL_SIDE = 256  # any matrix can afford a factor of this width
 NARROWEST = 16  # a side that can afford less does better with scales that follow every gradient
 EXPANSION = 4  # the most that a hidden layer usually widens its input
+THIN = 3  # rows, which are the samples that one gradient gives the right factor
 
 
 def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:
@@ -48,6 +49,11 @@ def shorter_side(rows: int, columns: int, limit: int) -> Literal["left", "right"
     if rows < columns:
         return "left" if left > 1 else None
     return "right" if right > 1 else None
+
+
+def is_thin(rows: int, columns: int) -> bool:
+    """Whether the reviews' gradients are too few to learn a right factor from."""
+    return rows <= THIN and columns > WHOLE
 
 
 def row_blocks(matrices: Tensor, width: int) -> Tensor:

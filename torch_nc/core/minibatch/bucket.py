@@ -20,6 +20,7 @@ class Bucket:
     own: slice  # the rows that this process holds
     chunk: int  # the most that any process holds
     scratch: list[Tensor]
+    momentum: Tensor
     number: Tensor
     stretch: Tensor
     # A side has a dense factor or scales. A vector has only the scales of its rows.

@@ -207,7 +207,8 @@ class Pack:
         own, chunk = self.shards.rows(length, rows // length)
         shape, views = (count, own.stop - own.start, columns), self.views[first : first + count]
         self._taken[:2] = first + count, entry + math.prod(shape)
-        scratch = [flat[entry : self._taken[1]].view(shape) for flat in self._scratch]
+        flats = [*self._scratch, self.momentum]
+        *scratch, momentum = (flat[entry : self._taken[1]].view(shape) for flat in flats)
 
         def publish(name: str, stack: Tensor) -> Tensor:
             for view, part in zip(views, stack, strict=True):
@@ -241,6 +242,7 @@ class Pack:
             own,
             chunk,
             scratch,
+            momentum,
             self.number[first : first + count, None, None],
             self.stretch[first : first + count, None, None],
             left,

@@ -12,9 +12,10 @@ from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.core.minibatch.products import left_gram, right_gram, times_left, times_right
 from torch_nc.solvers import whitening
+from torch_nc.solvers.blocks import is_thin
 from torch_nc.solvers.orthogonalisation import orthogonaliser
 
-NEWEST = 0.01  # the weight of the latest gradient in the diagonal sides' mean squares
+NEWEST = 0.01  # the weight of the latest gradient in the moments that follow every one
 
 
 def observe_scales(pack: Pack, step: int, valid: Tensor) -> None:
@@ -33,6 +34,20 @@ def observe_scales(pack: Pack, step: int, valid: Tensor) -> None:
     squares = pack.shards.total(pack.sums).div_(pack.terms)
     pack.moments.lerp_(squares, valid * max(NEWEST, 1 / step))
     torch.clamp_min(pack.moments, 1e-14, out=pack.sums).rsqrt_()
+
+
+def observe_thin(pack: Pack, step: int, valid: Tensor) -> None:
+    """Teach the right factors of thin matrices the gradient in `work`, less the momentum.
+
+    Successive gradients share a trend, which is to be followed and not whitened away.
+    """
+    for bucket in pack.matrices:
+        if bucket.right is not None and is_thin(bucket.rows, bucket.columns):
+            torch.sub(bucket.scratch[WORK], bucket.momentum, out=bucket.scratch[SPARE])
+            moments = bucket.right.moments
+            gram = right_gram(pack, bucket, SPARE, SPARE).view_as(moments)
+            traces = gram.diagonal(dim1=2, dim2=3).sum((1, 2)).clamp_min_(1e-30)
+            moments.lerp_(gram.div_(traces.view(-1, 1, 1, 1)), valid * max(NEWEST, 2 / (step + 1)))
 
 
 def learn(pack: Pack, weight: Tensor, slow_weight: Tensor) -> None:

@@ -72,6 +72,7 @@ def move(
     pack.gradient_size.lerp_(peak, valid)
     pack.scale(valid, unit.clamp_min_(1e-30))
     preconditioner.observe_scales(pack, step, valid)
+    preconditioner.observe_thin(pack, step, valid)
 
     # Nesterov's momentum starts low, or the long early steps would overshoot.
     beta = MOMENTUM + (FIRST_MOMENTUM - MOMENTUM) / (1 + step / MOMENTUM_STEPS)
