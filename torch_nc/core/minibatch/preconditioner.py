@@ -15,7 +15,7 @@ from torch_nc.solvers import whitening
 from torch_nc.solvers.blocks import is_thin
 from torch_nc.solvers.orthogonalisation import orthogonaliser
 
-NEWEST = 0.01  # the weight of the latest gradient in the moments that follow every one
+NEWEST = 0.01  # the weight of the latest gradient in the mean squares of diagonal and thin sides
 
 
 def observe_scales(pack: Pack, step: int, valid: Tensor) -> None:
@@ -39,15 +39,18 @@ def observe_scales(pack: Pack, step: int, valid: Tensor) -> None:
 def observe_thin(pack: Pack, step: int, valid: Tensor) -> None:
     """Teach the right factors of thin matrices the gradient in `work`, less the momentum.
 
-    Successive gradients share a trend, which is to be followed and not whitened away.
+    Successive gradients share a trend, which is to be followed and not whitened away. Every
+    second one teaches nearly as much as all would.
     """
+    if step % 2 == 0:
+        return
     for bucket in pack.matrices:
         if bucket.right is not None and is_thin(bucket.rows, bucket.columns):
             torch.sub(bucket.scratch[WORK], bucket.momentum, out=bucket.scratch[SPARE])
             moments = bucket.right.moments
             gram = right_gram(pack, bucket, SPARE, SPARE).view_as(moments)
             traces = gram.diagonal(dim1=2, dim2=3).sum((1, 2)).clamp_min_(1e-30)
-            moments.lerp_(gram.div_(traces.view(-1, 1, 1, 1)), valid * max(NEWEST, 2 / (step + 1)))
+            moments.lerp_(gram.div_(traces.view(-1, 1, 1, 1)), valid * max(NEWEST, 4 / (step + 3)))
 
 
 def learn(pack: Pack, weight: Tensor, slow_weight: Tensor) -> None:
