@@ -2,7 +2,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.helpers import Regression, flat
+from tests.stacks.loops import loss_on
 from tests.stacks.test_distributed import on_two_ranks
+from torch_nc import KroneckerCubic
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
@@ -31,9 +34,21 @@ def alone(ranks):
     return ranks.gathered(model)
 
 
-@pytest.mark.parametrize("kind", ["replicated", "partitioned", "sharded_with_closures"])
+@pytest.mark.parametrize("kind", ["replicated", "sharded_with_closures"])
 def test_other_kinds_of_data_parallelism_match_one_process(results, alone, kind):
     assert_close(results[kind], alone, rtol=0, atol=1e-6)
+
+
+def test_partitioned_state_matches_an_optimizer_for_each_part(ranks, results):
+    model = Regression().model
+    largest, *rest = model.parameters()  # the first outweighs the rest, so it has a rank to itself
+    optimizers = KroneckerCubic([largest]), KroneckerCubic(rest)
+    for batch in ranks.batches() * 2:
+        model.zero_grad()
+        loss_on(model, batch).backward()
+        for optimizer in optimizers:
+            optimizer.step()
+    assert_close(results["partitioned"], flat(model.parameters()), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["sharded", "flattened", "full"])
