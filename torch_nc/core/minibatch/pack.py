@@ -96,7 +96,7 @@ class Pack:
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
         self.stretch, self.length_factors = self.numbers[8], self.numbers[9:]
         self.gain, self.balance, self.agreement, self.relief = self.length_factors
-        self.number = like.new_zeros(len(parts))
+        self.number, self.zero = like.new_zeros(len(parts)), like.new_zeros(())
         # What `numbers` decide: a part of each step's norm, and its share of slow momentum.
         self.reach, self.slow_share = derived = like.new_zeros(2, len(parts))
         scales = (sum(_diagonal_sides(*shape, limit)) for shape in shapes)

@@ -89,7 +89,7 @@ def move(
     # Whitening mixes entries. One that never had a gradient must stay where it is.
     pack.mask(work)
 
-    lengths = rates.mul(pack.reach).mul_(fraction)
+    lengths = pack.zero.addcmul(rates, pack.reach, value=fraction)  # a product in one operation
     found = pack.norms(pack.work_parts)
     slow, contracted = slow_moves.are_due(step), review.contracted_steps(step)
     if slow or contracted:
