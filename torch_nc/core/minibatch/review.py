@@ -16,6 +16,7 @@ from torch_nc.steps import (
     extrapolation,
     first_weights,
     relative_length,
+    rounding,
 )
 
 INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
@@ -88,6 +89,7 @@ def lengths(
     pack.size.lerp_(earned, NEWEST_SIZE)
 
     insensitivity = _balance(pack, found)
+    pack.balance.div_(rounding.cut(insensitivity, pack.is_vector, sizes))
     if _observes_excess(step):
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
         if penalties is not None:
