@@ -83,9 +83,11 @@ def test_worked_examples_of_the_cancellation(coherences, weights, expected):
 @given(st.floats(0, 1), st.floats(0, 1e3), st.floats(0, 1e3), st.floats(0, 1e6))
 def test_at_any_rate_the_momentum_fades_and_a_higher_one_takes_longer_steps(share, a, b, lead):
     share, rates = torch.tensor(share).double(), torch.tensor(sorted([a, b])).double()
-    momentum = extrapolation.momentum(share, rates, torch.tensor([lead]), torch.ones(1))
-    assert 0 <= momentum[0] <= momentum[1] < 0.9
-    assert momentum[1] * lead < 0.25
+    most = torch.ones_like(share)
+    momentum = extrapolation.momentum(share, most, rates, torch.tensor([lead]), torch.ones(1))
+    assert (momentum >= 0).all()
+    assert (momentum <= 0.9 * (2 * rates).clamp_max(1)).all()
+    assert momentum.max() * lead < 0.25
     low, high = rates * extrapolation.shortening(share, rates)
     assert rates[0] / 2 <= low <= high + 1e-12
 
@@ -97,6 +99,8 @@ def test_at_any_rate_the_momentum_fades_and_a_higher_one_takes_longer_steps(shar
         pytest.param(-0.9, 0.1, 0.25, 0.425, 0.875, id="low rate"),
         pytest.param(-0.9, 4.0, 1.0, 0.85 / 8, 1 - 0.5 / 8, id="large start"),
         pytest.param(0.5, 0.1, 1.0, 0.0, 1.0, id="no valley"),
+        pytest.param(0.5, 0.1, 0.25, 0.75 * 0.425, 1.0, id="no valley, low rate"),
+        pytest.param(0.5, 4.0, 0.25, 0.75 * 0.425 / 8, 1.0, id="no valley, low rate, large start"),
     ],
 )
 def test_a_review_goes_on_from_the_average_and_shortens_the_steps(

@@ -1,7 +1,9 @@
 """A slow momentum, along the way from the average to the weights, for steps that cancel.
 
 Such steps cross a narrow valley. Its walls limit their length, and so the pace along its floor,
-which is what that way shows. Where steps do not cancel, it is mostly noise and must not grow.
+which is what that way shows. Where steps do not cancel, it is mostly noise, and may grow only as
+far as the user's rate has fallen, which takes noise out.
+
 A valley runs through all tensors, so they are judged together, by means with the given `weights`.
 """
 
@@ -13,8 +15,8 @@ from torch import Tensor
 from torch_nc.steps.relative_length import FULL_RATE
 
 MOMENTUM = 0.85  # the most of the average's own speed that the weights are given
-SHORTENING = 0.5  # the most that the steps across the valley then lose
-NOISY, CANCELLING = 0.94, 0.78  # the coherence at which both set in, and at which they are full
+SHORTENING = 0.5  # the most that the steps across a valley lose
+NOISY, CANCELLING = 0.94, 0.78  # the coherence at which a valley sets in, and at which it is full
 MOST_COHERENCE = 2.0  # so that one review does not weigh for long
 MOST_LEAD = 0.25  # of the weights' size: a longer way, as after a change by the user, counts less
 
@@ -38,8 +40,12 @@ def shortening(share: Tensor, rate: Tensor) -> Tensor:
     return torch.rsub(rate.clamp_max(1.0).mul_(share), 1, alpha=SHORTENING)
 
 
-def momentum(share: Tensor, rate: Tensor, leads: Tensor, weights: Tensor) -> Tensor:
-    """Its weight. `leads` are each tensor's distance from its average, over its size."""
+def momentum(share: Tensor, most: Tensor, rate: Tensor, leads: Tensor, weights: Tensor) -> Tensor:
+    """Its weight, for a `share` that is `most` in a valley, and nears it as the `rate` falls.
+
+    `leads` are each tensor's distance from its average, over its size.
+    """
+    share = most.lerp(share, rate.clamp_max(1.0))
     excess = _mean(leads, weights).div_(MOST_LEAD).clamp_min_(1.0).square_()
     return rate.clamp_max(FULL_RATE).mul_(share).mul_(MOMENTUM / FULL_RATE).div_(excess)
 

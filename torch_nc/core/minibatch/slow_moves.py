@@ -45,7 +45,7 @@ def add(
 
     pack.mask(pack.spare.sub_(pack.average))
     leads = pack.sizes(pack.spare_parts).div_(size)
-    momentum = extrapolation.momentum(pack.slow_share, rates, leads, pack.votes())
+    momentum = extrapolation.momentum(pack.slow_share, pack.least_gain, rates, leads, pack.votes())
     pack.add_spare(momentum.mul_(-newest * steps))
 
 
