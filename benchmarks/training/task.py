@@ -39,7 +39,7 @@ class Task:
 
     @torch.no_grad()
     def renew_statistics(self) -> None:
-        if any(isinstance(module, nn.BatchNorm2d) for module in self.model.modules()):
+        if any(getattr(module, "track_running_stats", False) for module in self.model.modules()):
             for _, rows in zip(range(40), self.batches(0), strict=False):
                 self.loss_on(rows)
 

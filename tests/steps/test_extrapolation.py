@@ -88,6 +88,8 @@ def test_at_any_rate_the_momentum_fades_and_a_higher_one_takes_longer_steps(shar
     assert (momentum >= 0).all()
     assert (momentum <= 0.9 * (2 * rates).clamp_max(1)).all()
     assert momentum.max() * lead < 0.25
+    low, high = extrapolation.momentum(share, share, rates, torch.tensor([lead]), torch.ones(1))
+    assert low <= high
     low, high = rates * extrapolation.shortening(share, rates)
     assert rates[0] / 2 <= low <= high + 1e-12
 

@@ -1,8 +1,8 @@
-"""A slow momentum, along the way from the average to the weights, for steps that cancel.
+"""A slow momentum, along the way from the average to the weights, in valleys and at low rates.
 
-Such steps cross a narrow valley. Its walls limit their length, and so the pace along its floor,
-which is what that way shows. Where steps do not cancel, it is mostly noise, and may grow only as
-far as the user's rate has fallen, which takes noise out.
+Steps that cancel cross a narrow valley. Its walls limit their length, and so the pace along its
+floor, which is what that way shows. Elsewhere it is mostly noise, and may grow only as far as the
+user's rate has fallen, which takes noise out.
 
 A valley runs through all tensors, so they are judged together, by means with the given `weights`.
 """

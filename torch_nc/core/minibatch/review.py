@@ -88,8 +88,7 @@ def lengths(
     earned = relative_length.earned_size(found, pack.size, pack.least_size, pack.gain)
     pack.size.lerp_(earned, NEWEST_SIZE)
 
-    insensitivity = _balance(pack, found)
-    pack.balance.div_(rounding.cut(insensitivity, pack.is_vector, sizes))
+    insensitivity = _balance(pack, found, sizes)
     if _observes_excess(step):
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
         if penalties is not None:
@@ -117,7 +116,7 @@ def lengths(
     return typical
 
 
-def _balance(pack: Pack, true_sizes: Tensor) -> Tensor:
+def _balance(pack: Pack, true_sizes: Tensor, gradient_sizes: Tensor) -> Tensor:
     """Renew each tensor's, and return its insensitivity."""
     size = pack.size.maximum(pack.least_size)
     sensitivity = size.mul(pack.root_size).mul_(pack.gradient_size)
@@ -130,6 +129,7 @@ def _balance(pack: Pack, true_sizes: Tensor) -> Tensor:
         torch.where(frequencies, unlimited, pack.balance, out=pack.balance)
         heads, growth = pack.may_be_head & ~frequencies, true_sizes / size
         pack.balance.mul_(amplification.factors(insensitivity, growth, heads, pack.is_narrow))
+    pack.balance.div_(rounding.cut(insensitivity, pack.is_vector, gradient_sizes))
     return insensitivity
 
 
