@@ -14,6 +14,7 @@ from torch.testing import assert_close
 from examples.models import mlp
 from tests.helpers import Regression, fit, flat, same
 from torch_nc import KroneckerCubic, Status
+from torch_nc.steps import pursuit
 
 pytestmark = pytest.mark.filterwarnings("ignore:Converting a tensor")
 
@@ -47,7 +48,8 @@ def dense_side(state, side, scales, root):
     ],
 )
 @pytest.mark.parametrize("steps", [8, 9])
-def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, limit, steps):
+def test_the_step_is_the_dense_kronecker_product_orthogonalised(shape, limit, steps, monkeypatch):
+    monkeypatch.setattr(pursuit, "SPEED", 0.0)
     torch.manual_seed(0)
     p = torch.randn(shape, dtype=torch.float64, requires_grad=True)
     opt = KroneckerCubic([p], max_factor_size=limit)
@@ -196,7 +198,8 @@ def test_the_bound_on_a_gain_lets_the_first_steps_grow_with_the_matrix():
     assert opt.state[p]["size"] > 2 * opt.state[p]["least_size"]
 
 
-def test_no_gain_lifts_the_step_of_a_matrix_that_is_always_going_downhill_past_a_tenth():
+def test_no_gain_lifts_the_step_of_a_matrix_that_is_always_going_downhill_past_a_tenth(monkeypatch):
+    monkeypatch.setattr(pursuit, "SPEED", 0.0)
     torch.manual_seed(0)
     p, slope = torch.randn(6, 6, requires_grad=True), torch.randn(6, 6)
     opt, shares = KroneckerCubic([p]), []

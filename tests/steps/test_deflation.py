@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from examples.models import mlp
 from tests.helpers import fit
 from torch_nc import KroneckerCubic
-from torch_nc.steps import deflation, first_weights, row_norms
+from torch_nc.steps import deflation, first_weights, pursuit, row_norms
 
 
 @pytest.mark.parametrize(
@@ -65,6 +65,7 @@ def test_a_review_shrinks_a_grown_matrix_but_for_its_masked_entries(
 
     monkeypatch.setattr(deflation, "MOST_COST", most_cost)
     monkeypatch.setattr(row_norms, "SPEED", 0.0)
+    monkeypatch.setattr(pursuit, "SPEED", 0.0)
     before, step, state = last_step()
     turn_off(monkeypatch)
     plain = last_step()[1]

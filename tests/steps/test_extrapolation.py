@@ -1,4 +1,5 @@
 import copy
+from statistics import geometric_mean
 
 import pytest
 import torch
@@ -147,14 +148,14 @@ def test_resuming_in_a_valley_is_bit_for_bit():
 
 
 def test_a_smooth_function_is_learnt_sooner(monkeypatch):
-    def loss():
-        torch.manual_seed(0)
+    def loss(seed):
+        torch.manual_seed(seed)
         x, model = 2 * torch.rand(6000, 3) - 1, mlp([3, 32, 32, 1], nn.SiLU)
         y = (4 * x.norm(dim=1, keepdim=True)).cos()
         fit(model, nn.functional.mse_loss, x, y, torch.randint(5000, (700, 256)))
         return nn.functional.mse_loss(model(x[5000:]), y[5000:]).item()
 
-    extrapolated = loss()
+    extrapolated = geometric_mean(map(loss, range(5)))  # one seed's may be ten times another's
     monkeypatch.setattr(extrapolation, "MOMENTUM", 0.0)
     monkeypatch.setattr(extrapolation, "SHORTENING", 0.0)
-    assert extrapolated < 0.8 * loss()
+    assert extrapolated < 0.85 * geometric_mean(map(loss, range(5)))

@@ -39,6 +39,7 @@ class ColumnBlocks:
                 [*blocks.unbind(self._across), *[stack[:, :, end:]] * (self._rest > 0)]
                 for blocks, stack in zip(self._blocks, stacks, strict=True)
             ]
+        self._transposed = [[batch.mT for batch in batches] for batches in self._batches]
 
     def multiply(self, source: int, factor: Tensor, target: int, spoilt: int) -> None:
         """The third stack may be overwritten too."""
@@ -53,17 +54,16 @@ class ColumnBlocks:
 
     def gram(self, first: int, second: int) -> Tensor:
         """The `first` stack's blocks transposed times the `second`'s, in the form of a factor."""
+        if self._copies:
+            right = self._blocks[second].flatten(0, 1)
+            return (right if first == second else self._blocks[first].flatten(0, 1)).mT.bmm(right)
         if self._single:
-            right = self._batch(second)
-            return (right if first == second else self._batch(first)).mT.bmm(right)
+            return self._transposed[first][0].bmm(self._batches[second][0])
         gram = self._blocks[first].new_zeros(self._shape).flatten(0, 1)
-        triples = self._batches[first], self._batches[second], self._parts(gram)
+        triples = self._transposed[first], self._batches[second], self._parts(gram)
         for left, right, out in zip(*triples, strict=True):
-            torch.bmm(left.mT, right, out=out)
+            torch.bmm(left, right, out=out)
         return gram
-
-    def _batch(self, stack: int) -> Tensor:
-        return self._blocks[stack].flatten(0, 1) if self._copies else self._batches[stack][0]
 
     def _parts(self, factor: Tensor) -> list[Tensor]:
         """One for each batch."""

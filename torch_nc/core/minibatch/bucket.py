@@ -54,6 +54,10 @@ class Bucket:
         return [row_blocks(stack, self.left.width) for stack in self.scratch]
 
     @cached_property
+    def transposed_row_views(self) -> list[Tensor]:
+        return [blocks.mT for blocks in self.row_views]
+
+    @cached_property
     def column_blocks(self) -> ColumnBlocks:
         assert self.right is not None
         return ColumnBlocks(self.scratch, self.right.width)

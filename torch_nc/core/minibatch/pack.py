@@ -114,6 +114,7 @@ class Pack:
         self.buckets = [self._bucket(len(same), *key, limit) for key, same in by_shape.items()]
         self._stacks = [[b.scratch[k] for b in self.buckets] for k in range(len(self._scratch))]
         self._numbers = [b.number for b in self.buckets]
+        self._momenta = [b.momentum for b in self.buckets]
         self.matrices = [b for b in self.buckets if b.columns > 1]
         factors = dict(item for b in self.matrices for item in b.factors.items())
         self.estimator = Estimator(factors) if factors else None
@@ -181,6 +182,11 @@ class Pack:
         """Add to each parameter's part of `work` its own multiple of `spare`."""
         self.number.copy_(factors)
         foreach_addcmul_(self._stacks[WORK], self._stacks[SPARE], self._numbers)
+
+    def add_momentum(self, norms: Tensor, times: int) -> None:
+        """Add the momentum to `work` so many `times`, with these `norms` if its size is 1."""
+        torch.div(norms, self.root_size, out=self.number)
+        foreach_addcmul_(self._stacks[WORK], self._momenta, self._numbers, value=times)
 
     def subtract(self, source: int, factors: Tensor, divisors: Tensor | float = 1.0) -> None:
         """Take from each parameter's part of `spare` its own ratio of the buffer `source`."""

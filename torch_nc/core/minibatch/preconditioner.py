@@ -113,7 +113,7 @@ def orthogonalise(pack: Pack, valid: Tensor) -> None:
 
 def renew_roots(pack: Pack, valid: Tensor) -> None:
     """Processes take the matrices in turn."""
-    done, usable = 0, valid > 0
+    done, limit = 0, valid * torch.inf  # if not valid, NaN: no root is below that
     for bucket in pack.matrices:
         for factor, samples in bucket.factors.items():
             # Entries of dead units decay into subnormal numbers, on which many CPUs crawl.
@@ -131,6 +131,4 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
             if factor is bucket.right:
                 roots *= whitening.input_weights(matrices)
             roots, done = roots.view_as(factor.root), done + len(matrices)
-            torch.where(
-                usable & (roots.sum().abs_() < torch.inf), roots, factor.root, out=factor.root
-            )
+            torch.where(roots.sum().abs_() < limit, roots, factor.root, out=factor.root)

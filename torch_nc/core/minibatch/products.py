@@ -42,6 +42,8 @@ def times_left(pack: Pack, factors: Factors, source: int, target: int) -> None:
 
 def left_gram(pack: Pack, bucket: Bucket, first: int, second: int) -> Tensor:
     """By blocks of rows, the `first` buffer times the `second` transposed."""
+    if not pack.shards.split:
+        return bucket.row_views[first].bmm(bucket.transposed_row_views[second])
     blocks = _all_rows(pack, bucket, second)
     return (blocks if first == second else _all_rows(pack, bucket, first)).bmm(blocks.mT)
 
@@ -52,7 +54,5 @@ def right_gram(pack: Pack, bucket: Bucket, first: int, second: int) -> Tensor:
 
 
 def _all_rows(pack: Pack, bucket: Bucket, buffer: int) -> Tensor:
-    if not pack.shards.split:
-        return bucket.row_views[buffer]
     assert bucket.left is not None
     return row_blocks(pack.whole(bucket, bucket.scratch[buffer]), bucket.left.width)

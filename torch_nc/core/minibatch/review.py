@@ -72,9 +72,10 @@ def lengths(
     weights: list[Tensor],
     rates: Tensor,
     penalties: Tensor | None,
-) -> Tensor:
-    """Renew each tensor's numbers, but for its agreement, and return how typical its gradient is.
+) -> tuple[Tensor, Tensor]:
+    """Renew each tensor's numbers, but for its agreement.
 
+    Return how typical its gradient is, and that times the way from the average to the weights.
     One whose `sizes` are far below the recent peak may just lack the rare examples. It cannot
     vouch for longer steps, through the gain or through the agreement.
     """
@@ -113,7 +114,7 @@ def lengths(
     others = pack.length_factors[1:].prod(0)
     most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
     pack.gain.clamp_max_(most)
-    return typical
+    return typical, slopes
 
 
 def _balance(pack: Pack, true_sizes: Tensor, gradient_sizes: Tensor) -> Tensor:

@@ -9,44 +9,59 @@ from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import (
     amplification,
+    averaging,
     contraction,
     deflation,
     extrapolation,
     first_weights,
+    pursuit,
     row_norms,
 )
 
-FIRST_STEP = 80  # earlier, rows would grow before they have found their directions
-LEAST_INTERVAL = 8
+# Of all but the pursuit. Earlier, rows would grow before they have found their directions.
+FIRST_STEP = 80
+LEAST_INTERVAL = 8  # from then on
 
 
 def _interval(step: int) -> int:
-    return max(LEAST_INTERVAL, review.interval(step))
+    return max(LEAST_INTERVAL * (step >= FIRST_STEP), review.interval(step))
 
 
 def are_due(step: int) -> bool:
-    return step >= FIRST_STEP and step % _interval(step) == 0
+    return step % _interval(step) == 0
+
+
+def pursue(pack: Pack, step: int, lengths: Tensor, slopes: Tensor, rates: Tensor) -> Tensor:
+    """Add an interval's pursuit to the step in `work`, whose norms are `lengths`.
+
+    `slopes` are the gradient, in the momentum's unit, times the way from the average to the
+    weights. Return the step as it was, times the momentum.
+    """
+    descents, newest = pack.dots(pack.work, pack.momentum), averaging.newest(step)
+    lacks = lengths.addcdiv(descents, pack.root_size, value=-1)
+    moves = pursuit.length(slopes.div_(pack.root_size), lacks, pack.stretch, rates, newest)
+    pack.add_momentum(moves.masked_fill_(_unpursued(pack), 0.0), _interval(step))
+    return descents
 
 
 def add(
-    pack: Pack, step: int, weights: list[Tensor], rates: Tensor, fraction: float, newest: float
+    pack: Pack, step: int, weights: list[Tensor], descents: Tensor, rates: Tensor, fraction: float
 ) -> None:
     """Add an interval's deflation, row scaling and extrapolation to the step in `work`.
 
-    Its norms are `rates` times `fraction` of the reach, and it has weight `newest` in the average.
+    Its norms are `rates` times `fraction` of the reach, and it takes `descents` off the loss.
     """
     steps, size = _interval(step), pack.size.maximum(pack.least_size)
-    descents = pack.dots(pack.work, pack.momentum)
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)
     slopes = _row_slopes(pack)
     _deflate(pack, _deflation_rates(pack, rates * fraction, size), slopes, descents, steps)
-    _scale_rows(pack, rates * (fraction * steps), slopes)
+    _scale_rows(pack, rates, fraction * steps, slopes)
 
     pack.mask(pack.spare.sub_(pack.average))
     leads = pack.sizes(pack.spare_parts).div_(size)
     momentum = extrapolation.momentum(pack.slow_share, pack.least_gain, rates, leads, pack.votes())
-    pack.add_spare(momentum.mul_(-newest * steps))
+    pack.add_spare(momentum.mul_(-averaging.newest(step) * steps))
 
 
 def contract(pack: Pack, weights: list[Tensor], rates: Tensor, fraction: float) -> None:
@@ -56,6 +71,12 @@ def contract(pack: Pack, weights: list[Tensor], rates: Tensor, fraction: float) 
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)
     pack.add_spare(lost)
+
+
+def _unpursued(pack: Pack) -> Tensor:
+    """Vectors, which nothing whitens, points and frequencies, and trained weights."""
+    points = first_weights.may_be_frequencies(pack.least_size, pack.is_narrow)
+    return points.logical_or_(pack.is_vector).logical_or_(first_weights.is_trained(pack.least_gain))
 
 
 def _row_slopes(pack: Pack) -> list[tuple[Bucket, Tensor]]:
@@ -85,11 +106,13 @@ def _deflate(
     pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
 
 
-def _scale_rows(pack: Pack, rates: Tensor, slopes: list[tuple[Bucket, Tensor]]) -> None:
+def _scale_rows(
+    pack: Pack, rates: Tensor, fraction: float, slopes: list[tuple[Bucket, Tensor]]
+) -> None:
     # A recurrent network amplifies more as its gates sharpen, which they must go on doing.
     left_out = pack.gain.clamp_min(1.0).mul_(pack.balance.clamp_min(amplification.LEAST_FACTOR))
     rates = rates * pack.length_factors.prod(0) / left_out
-    torch.mul(rates, row_norms.SPEED, out=pack.number)
+    torch.mul(rates, row_norms.SPEED * fraction, out=pack.number)
     for bucket, rows in slopes:
         changes = row_norms.shrinkage(rows).mul_(bucket.number)
         own = changes[:, bucket.own] if pack.shards.split else changes

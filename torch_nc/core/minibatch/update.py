@@ -7,11 +7,10 @@ from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review, slow_moves
 from torch_nc.core.minibatch.bucket import SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import extrapolation, first_weights, hidden_biases, relative_length
+from torch_nc.steps import averaging, extrapolation, first_weights, hidden_biases, relative_length
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 24
 PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
-AVERAGE_POWER = 8  # step t counts as t^8 in the average
 ADAM_RATE = 0.04  # the rate at which AdamW takes steps like these, over `fraction`
 
 
@@ -66,7 +65,7 @@ def move(
     work.nan_to_num_(0.0, 0.0, 0.0)
     if reviewing:
         before = pack.numbers.clone()
-        typical = review.lengths(pack, step, sizes, weights, rates, penalties)
+        typical, slopes = review.lengths(pack, step, sizes, weights, rates, penalties)
     unit = pack.gradient_size.maximum(sizes)
     peak = unit.minimum(PEAK_RISE * pack.gradient_size).mul_(1 - max(PEAK_FALL, 3 / (step + 8)))
     pack.gradient_size.lerp_(peak, valid)
@@ -95,7 +94,9 @@ def move(
     if slow or contracted:
         pack.scale(lengths, found.clamp_min_(1e-20))
         if slow:
-            slow_moves.add(pack, step, weights, rates, fraction, _newest_in_average(step))
+            descents = slow_moves.pursue(pack, step, lengths, slopes.div_(unit), rates)
+            if step >= slow_moves.FIRST_STEP:
+                slow_moves.add(pack, step, weights, descents, rates, fraction)
         if contracted:
             slow_moves.contract(pack, weights, rates, fraction * contracted)
         lengths = found = pack.norms(pack.work_parts)
@@ -110,11 +111,7 @@ def move(
 
 def average(pack: Pack, step: int, valid: Tensor) -> None:
     """Take the new weights, in `spare`, into their average."""
-    pack.average.lerp_(pack.spare, valid * _newest_in_average(step))
-
-
-def _newest_in_average(step: int) -> float:
-    return (AVERAGE_POWER + 1) / (step + AVERAGE_POWER)
+    pack.average.lerp_(pack.spare, valid * averaging.newest(step))
 
 
 def renew_reach(pack: Pack) -> None:
