@@ -133,3 +133,16 @@ def test_on_an_endless_slope_it_at_most_triples_the_steps_bound_of_a_tenth(rank)
         opt.step()
         shares.append(opt.last_step.step_norm / size)
     assert torch.tensor(shares[80:]).view(-1, 8).mean(1).max() < 0.3
+
+
+@pytest.mark.parametrize("spike", [1e30, -1e30, 3e38, torch.inf, torch.nan])
+def test_a_gradient_that_overflows_is_not_pursued(spike):
+    torch.manual_seed(0)
+    p = torch.randn(40, 30).div(10).requires_grad_()
+    opt = KroneckerCubic([p])
+    for _ in range(7):
+        p.grad = 1e-12 * (1 + torch.rand_like(p))
+        opt.step()
+    before, p.grad = p.detach().clone(), torch.full_like(p, spike)
+    opt.step()
+    assert torch.equal(p, before)

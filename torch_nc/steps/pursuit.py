@@ -24,4 +24,5 @@ def length(slope: Tensor, lack: Tensor, stretch: Tensor, rate: Tensor, newest: f
     tells of inputs in unequal units, of which the momentum shows only the largest.
     """
     wanted = rising_pace(rate).mul_(slope).mul_(-SPEED / MOST * newest)
-    return wanted.div_(stretch.pow(STRETCH_POWER)).clamp_max_(lack).clamp_min_(0.0).mul_(MOST)
+    # A skipped step lacks nothing, and its slope may have overflowed.
+    return wanted.div_(stretch.pow(STRETCH_POWER)).fmin(lack).clamp_min_(0.0).mul_(MOST)

@@ -54,5 +54,6 @@ def right_gram(pack: Pack, bucket: Bucket, first: int, second: int) -> Tensor:
 
 
 def _all_rows(pack: Pack, bucket: Bucket, buffer: int) -> Tensor:
+    """The blocks of a buffer that is split among processes."""
     assert bucket.left is not None
     return row_blocks(pack.whole(bucket, bucket.scratch[buffer]), bucket.left.width)

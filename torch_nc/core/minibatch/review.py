@@ -75,9 +75,9 @@ def lengths(
 ) -> tuple[Tensor, Tensor]:
     """Renew each tensor's numbers, but for its agreement.
 
-    Return how typical its gradient is, and that times the way from the average to the weights.
-    One whose `sizes` are far below the recent peak may just lack the rare examples. It cannot
-    vouch for longer steps, through the gain or through the agreement.
+    Return how typical its gradient is, and its slope along the way from the average to the weights.
+    A gradient whose `sizes` are far below the recent peak may just lack the rare examples. It
+    cannot vouch for longer steps, through the gain or through the agreement.
     """
     seen = pack.gradient_size > 1e-30
     torch.where(seen, pack.gradient_size, sizes, out=pack.gradient_size)
