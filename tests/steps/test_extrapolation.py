@@ -155,7 +155,7 @@ def test_a_smooth_function_is_learnt_sooner(monkeypatch):
         fit(model, nn.functional.mse_loss, x, y, torch.randint(5000, (700, 256)))
         return nn.functional.mse_loss(model(x[5000:]), y[5000:]).item()
 
-    extrapolated = geometric_mean(map(loss, range(5)))  # one seed's may be ten times another's
+    extrapolated = geometric_mean(map(loss, range(9)))  # one seed's may be ten times another's
     monkeypatch.setattr(extrapolation, "MOMENTUM", 0.0)
     monkeypatch.setattr(extrapolation, "SHORTENING", 0.0)
-    assert extrapolated < 0.85 * geometric_mean(map(loss, range(5)))
+    assert extrapolated < 0.8 * geometric_mean(map(loss, range(9)))
