@@ -15,8 +15,8 @@ import torch_nc
 from benchmarks.measure import clock, describe, peak_memory
 from benchmarks.training.networks import LanguageModel, encoder
 
-CYCLE = 32  # early steps, with eight of KroneckerCubic's reviews and one renewal of its roots
-BEFORE = 80  # steps before the cycle, whose reviews do not yet rescale rows
+CYCLE = 34  # early steps, with eight of KroneckerCubic's reviews and one renewal of its roots
+BEFORE = 83  # steps before the cycle, whose reviews do not yet rescale rows
 
 
 def optimizer_for(name: str, params: Iterable[Tensor]) -> torch.optim.Optimizer:

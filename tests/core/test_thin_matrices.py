@@ -27,7 +27,7 @@ def states_around(step, shape, last=1.0):
 
 
 @pytest.mark.parametrize("shape", [(1, 192), (3, 192), (2, 131)])
-@pytest.mark.parametrize(("step", "weight"), [(9, 1 / 3), (10, 0.0), (403, 0.01)])
+@pytest.mark.parametrize(("step", "weight"), [(9, 1 / 3), (10, 0.0), (404, 0.01)])
 def test_the_factor_learns_from_the_gradient_less_the_momentum(shape, step, weight):
     old, new, gradient = states_around(step, shape)
     gradient = gradient / max(old["gradient_size"], gradient.square().mean().sqrt())

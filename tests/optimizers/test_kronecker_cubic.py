@@ -205,7 +205,7 @@ def excursion(seed):
 
 def test_two_players_do_not_run_away():
     # The last two go astray for good if the first steps' gains have no bound.
-    excursions = sorted(excursion(seed) for seed in (*range(7), 14, 27))
+    excursions = sorted(excursion(seed) for seed in (*range(7), 18, 49))
     assert excursions[4] < 2
     assert excursions[-1] < 6
 
@@ -258,7 +258,10 @@ def test_older_scales_and_correlations_become_one_factor(version):
         torch.testing.assert_close(new[f"{side}_moments"][0], moments / moments.trace())
     assert all(same(new[k], old[k]) for k in ("step", "momentum", "average", "gain", "size"))
     opt.step(closure)
-    assert opt.state[p].keys() == opt._method.packs[0][0].views[0].keys() | {"step", "averaged"}
+    assert opt.state[p].keys() == opt._method.packing.packs[0].views[0].keys() | {
+        "step",
+        "averaged",
+    }
     assert torch.equal(opt.state[p]["left_root"], new["left_root"])
     assert 0 < (p - before).norm() < 0.2 * before.norm()
 

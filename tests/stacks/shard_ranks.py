@@ -11,14 +11,14 @@ import torch.distributed as dist
 from torch import nn
 
 import torch_nc
-from torch_nc.core.minibatch import slow_moves
+from torch_nc.core.minibatch import schedule
 from torch_nc.solvers import whitening
 from torch_nc.steps import extrapolation
 
 WRAPPERS = ["ddp", "fsdp", "process_group"]
 
 
-@patch.multiple(slow_moves, FIRST_STEP=4, LEAST_INTERVAL=4)
+@patch.multiple(schedule, FIRST_SLOW_TICK=4, LEAST_SLOW_INTERVAL=4)
 @patch.object(extrapolation, "NOISY", 1.2)  # so that it acts from the start
 def run(wrapper=None):
     """Averaged weights, and the matrices inverted.

@@ -61,6 +61,13 @@ def test_only_a_new_layer_contracts(start, shrinks):
     assert (late < early) == shrinks
 
 
+@pytest.mark.parametrize(("growth", "excess"), [(2.0, 0.9), (4.0, 0.35)])
+def test_a_matrix_that_has_outgrown_its_start_is_spared(growth, excess):
+    found = torch.tensor(0.9)
+    contraction.spare(found, torch.tensor(0.5), torch.tensor(growth), torch.tensor(False))
+    assert found.item() == pytest.approx(excess)
+
+
 def test_a_branch_that_is_only_noise_so_far_keeps_its_steps():
     torch.manual_seed(0)
     used, idle = model = nn.ModuleList(nn.Linear(8, 16, bias=False) for _ in range(2))

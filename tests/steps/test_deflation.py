@@ -28,19 +28,25 @@ def test_worked_rates(growth, kept, gain, cancellation, rate):
 
 
 @pytest.mark.parametrize(
-    ("rate", "slope", "descent", "share"),
+    ("rate", "steepness", "descent", "share"),
     [
-        pytest.param(0.01, 5.0, 1.0, 1 - math.exp(-0.08), id="welcome"),
-        pytest.param(0.01, -0.5, 1.0, 1 - math.exp(-0.08), id="cheap"),
-        pytest.param(0.01, -5.0, 1.0, 0.016, id="costly"),
-        pytest.param(0.01, -5.0, -1.0, 0.0, id="no descent"),
+        pytest.param(0.01, 0.5, 1.0, 1 - math.exp(-0.08), id="cheap"),
+        pytest.param(0.01, 5.0, 1.0, 0.016, id="costly"),
+        pytest.param(0.01, 5.0, -1.0, 0.0, id="no descent"),
         pytest.param(0.01, 0.0, 0.0, 0.0, id="no gradient"),
-        pytest.param(900.0, 5.0, 1.0, 1.0, id="huge rate"),
+        pytest.param(900.0, 0.0, 1.0, 1.0, id="huge rate"),
     ],
 )
-def test_worked_shares(rate, slope, descent, share):
-    found = deflation.share(*torch.tensor([[rate], [slope], [descent]]), 8)
+def test_worked_shares(rate, steepness, descent, share):
+    found = deflation.share(*torch.tensor([[rate], [steepness], [descent]]), 8)
     assert found.item() == pytest.approx(share, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("slopes", "steepness"), [([3.0, 4.0], 7.0), ([-3.0, -4.0], 7.0), ([3.0, -4.0], 5.0)]
+)
+def test_the_steepness_has_no_sign_and_rows_do_not_cancel_in_it(slopes, steepness):
+    assert deflation.steepness(torch.tensor(slopes).view(1, 2, 1)).item() == steepness
 
 
 def turn_off(monkeypatch):
@@ -56,9 +62,9 @@ def test_a_review_shrinks_a_grown_matrix_but_for_its_masked_entries(
         torch.manual_seed(0)
         p = torch.randn(shape, dtype=torch.float64).div(8).requires_grad_()
         opt, slope = KroneckerCubic([p]), torch.randn(shape) * (torch.arange(5) > 0)
-        for step in range(1, 81):
+        for step in range(1, 84):
             p.grad, before = slope.double(), p.detach().clone()
-            if step == 80:
+            if step == 83:
                 opt.state[p]["gain"].fill_(0.5)
             opt.step()
         return before, before - p.detach(), opt.state[p]
@@ -71,7 +77,7 @@ def test_a_review_shrinks_a_grown_matrix_but_for_its_masked_entries(
     plain = last_step()[1]
     growth = (state["size"] / state["least_size"]).item()
     assert growth > 2
-    fraction = 0.3 / 3**0.5 * growth**-0.2 * state["gain"].item()
+    fraction = 0.3 / (1 + 83 / 40) ** 0.5 * growth**-0.2 * state["gain"].item()
     free = 1 - math.exp(-8 * fraction**2 * (1 - 1 / growth))
     bound = 8 * most_cost * (plain * state["momentum"]).sum() / -(before * state["momentum"]).sum()
     assert not deflated or (bound < free) == (most_cost < 1)

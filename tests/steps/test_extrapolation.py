@@ -109,11 +109,11 @@ def test_at_any_rate_the_momentum_fades_and_a_higher_one_takes_longer_steps(shar
 def test_a_review_goes_on_from_the_average_and_shortens_the_steps(
     memory, size, lr, momentum, shortening, monkeypatch
 ):
-    p, opt = trained(199, memory, size, lr)
+    p, opt = trained(201, memory, size, lr)
     step, way = next_step(opt), p.detach() - opt.state[p]["average"]
     assert torch.equal(step != 0, MASK.bool())
     monkeypatch.setattr(extrapolation, "MOMENTUM", 0.0)
-    assert_close(step - next_step(opt), momentum * 8 * 9 / 208 * way)
+    assert_close(step - next_step(opt), momentum * 8 * 9 / 210 * way)
 
     advance(opt, 1, memory)
     short = next_step(opt)
@@ -122,14 +122,14 @@ def test_a_review_goes_on_from_the_average_and_shortens_the_steps(
 
 
 def test_weights_that_the_user_has_changed_are_not_carried_on_as_far_again():
-    p, opt = trained(199, -0.9)
+    p, opt = trained(201, -0.9)
     p.data.mul_(-1)
     assert next_step(opt).norm() < 0.05 * p.norm()
 
 
 @pytest.mark.parametrize(("lr", "scale"), [(0.0, 1.0), (1.0, torch.nan)])
 def test_no_slow_momentum_acts_without_a_rate_or_a_finite_gradient(lr, scale):
-    p, opt = trained(199, -0.9)
+    p, opt = trained(201, -0.9)
     before, opt.param_groups[0]["lr"] = p.clone(), lr
     advance(opt, 9, -0.9, scale)
     assert torch.equal(p, before)

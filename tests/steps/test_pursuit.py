@@ -80,9 +80,10 @@ def excess(model, x, y, features):
     return mse_loss(model(x[4000:]), y[4000:]) / mse_loss(features[4000:] @ best.float(), y[4000:])
 
 
-@pytest.mark.parametrize("outputs", [1, 3])
-def test_a_linear_map_of_positive_inputs_by_positive_weights_is_found(outputs):
-    torch.manual_seed(0)
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("outputs", [1, 3, 20])
+def test_a_linear_map_of_positive_inputs_by_positive_weights_is_found(outputs, seed):
+    torch.manual_seed(seed)
     x = torch.rand(5000, 100)
     y = x @ (0.2 + torch.rand(100, outputs)) + 0.1 * torch.randn(5000, outputs)
     assert excess(nn.Linear(100, outputs, bias=False), x, y, x) < 2.5

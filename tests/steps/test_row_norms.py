@@ -43,18 +43,18 @@ def last_step(steps, mask=1.0):
 
 
 def test_a_review_adds_them_to_its_step_and_reports_the_sum(monkeypatch):
-    before, step, opt = last_step(80)
+    before, step, opt = last_step(83)
     (state,) = opt.state.values()
     assert abs(opt.last_step.step_norm - step.norm()) < 1e-12
     changes = row_norms.shrinkage((before * state["momentum"]).sum(1).view(1, 6, 1))[0]
-    length = 0.08 * 8 * 0.3 / 3**0.5 * state["agreement"]
+    length = 0.08 * 8 * 0.3 / (1 + 83 / 40) ** 0.5 * state["agreement"]
     monkeypatch.setattr(row_norms, "SPEED", 0.0)
-    assert_close(step - last_step(80)[1], length * changes * before)
+    assert_close(step - last_step(83)[1], length * changes * before)
 
 
 def test_masked_entries_stay():
     mask = torch.ones(6, 5).tril()
-    assert torch.equal(last_step(80, mask)[1] != 0, mask.bool())
+    assert torch.equal(last_step(83, mask)[1] != 0, mask.bool())
 
 
 def test_the_gates_of_a_recurrent_network_sharpen_sooner(monkeypatch):

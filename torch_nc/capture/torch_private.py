@@ -19,8 +19,10 @@ from torch.overrides import has_torch_function
 foreach_addcmul_ = torch._foreach_addcmul_
 foreach_copy_ = torch._foreach_copy_
 foreach_lerp_ = torch._foreach_lerp_
+foreach_mul = torch._foreach_mul
 foreach_mul_ = torch._foreach_mul_
 foreach_norm = torch._foreach_norm
+foreach_zero_ = torch._foreach_zero_
 # From a gradient, values and 0: the gradient where the values are not zero, in one pass.
 hardshrink_backward = torch.ops.aten.hardshrink_backward.grad_input
 # Inside, autograd does not look at operations, and writes do not count in a tensor's version.

@@ -85,7 +85,8 @@ class GradientOptimizer(DescentOptimizer[C, S]):
         for group in (groups := self.param_groups):
             for key in ("lr", "weight_decay"):
                 checks.non_negative(key, float(group[key]))
-        if not (items := gradient_items(groups)):
+        items = gradient_items(groups)
+        if all(item.gradient is None for item in items):
             return
         reduce = self._ranks.group is not None and not self._ranks.discovered
         done = self._method.step(groups, items, lambda g: float(g["lr"]), raw=True, reduce=reduce)

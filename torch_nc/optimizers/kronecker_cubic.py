@@ -13,7 +13,8 @@ from torch_nc.core.base import CommonOptions
 from torch_nc.core.gradient_loop import GradientOptimizer
 from torch_nc.core.iteration import Iteration, Outcome
 from torch_nc.core.minibatch import migration
-from torch_nc.core.minibatch.method import Item, Summary
+from torch_nc.core.minibatch.method import Summary
+from torch_nc.core.minibatch.packing import Item
 from torch_nc.core.report import Report
 from torch_nc.objective.point import Point
 from torch_nc.records import Status, StepKind
@@ -137,11 +138,10 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
         groups = {p: k for k, group in enumerate(self.param_groups) for p in group["params"]}
         parts = zip(layout.params, layout.split(point.gradient), layout.split(x), strict=True)
         items = [
-            Item(p, groups[p], gradient, weights)
+            Item(p, groups[p], gradient if used else None, weights)
             for (p, gradient, weights), used in zip(parts, point.mean.used, strict=True)
-            if used
         ]
-        if not items:
+        if not any(point.mean.used):
             zero = x.new_zeros(())
             return x, Summary(point.loss.isfinite(), zero, zero)
 

@@ -15,13 +15,13 @@ USUAL = 1.3  # the hidden matrices' sensitivity over the head's, up to which not
 LEAST_FACTOR = 0.5
 
 
-def factors(insensitivity: Tensor, growth: Tensor, is_head: Tensor, is_narrow: Tensor) -> Tensor:
+def factors(insensitivity: Tensor, growth: Tensor, is_head: Tensor, is_wide: Tensor) -> Tensor:
     """Of each tensor's step. `growth` is a tensor's true size over that in its `insensitivity`.
 
     The most sensitive head is compared with the least sensitive wide matrix, since raw inputs make
     one layer sensitive too. Without a wide matrix it is compared with the usual one.
     """
     head = torch.where(is_head, insensitivity / growth.clamp_min(1.0), math.inf).min()
-    hidden = insensitivity.masked_fill(is_narrow, -math.inf).max().nan_to_num_(neginf=1.0)
+    hidden = torch.where(is_wide, insensitivity, -math.inf).max().nan_to_num_(neginf=1.0)
     factor = hidden.mul_(USUAL).div_(head.nan_to_num_(posinf=0.0)).square_()
     return torch.where(is_head, 1.0, factor.nan_to_num_(1.0).clamp_(LEAST_FACTOR, 1.0))

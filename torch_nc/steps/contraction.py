@@ -16,6 +16,7 @@ FLAT = 0.002  # of the slope in a random direction
 LEAST_GAIN = 0.8  # a matrix with a lower first gain is trained, or holds points or a table
 SPEED = 0.5  # against the step's fraction of the weights
 MOST = 0.5  # of the weights at once
+OUTGROWN = 3.0  # times its least size: a matrix that has grown so much did not start too large
 SLACK = 1.5  # so far the weights shrink before their steps do
 
 
@@ -28,13 +29,13 @@ def observe(excess: Tensor, slope: Tensor, chance: Tensor) -> None:
     excess.lerp_(slope.sub(chance, alpha=FLAT).sign_(), NEWEST)
 
 
-def spare(excess: Tensor, insensitivity: Tensor, is_vector: Tensor) -> None:
-    """Hold the `excess` of vectors, and of matrices that weigh less than is usual, at `CHANCE`.
+def spare(excess: Tensor, insensitivity: Tensor, growth: Tensor, is_vector: Tensor) -> None:
+    """Hold at `CHANCE` the `excess` of vectors, and of matrices that weigh little or have grown.
 
     A branch whose use shows only later, such as a table of positions, is noise at first. The loss
     would have it shrink to nothing, and it could not grow back.
     """
-    spared = insensitivity.gt(1.0).logical_or_(is_vector)
+    spared = insensitivity.gt(1.0).logical_or_(growth > OUTGROWN).logical_or_(is_vector)
     torch.where(spared, excess.clamp_max(CHANCE), excess, out=excess)
 
 

@@ -5,6 +5,7 @@ spoil the predictions for new examples and, as steps grow with the weights, leng
 A large start, such as `nn.Embedding`'s, is a pile of such weights from the outset.
 """
 
+import torch
 from torch import Tensor
 
 from torch_nc.steps.relative_length import CHANCE_GAIN
@@ -25,10 +26,20 @@ def rate(
     return piling.mul_(fraction.square()).mul_(growth - 1).div_(growth).div_(kept)
 
 
-def share(rate: Tensor, slope: Tensor, descent: Tensor, steps: int) -> Tensor:
+def steepness(slopes: Tensor, out: Tensor | None = None) -> Tensor:
+    """Of the loss along each matrix's own weights, from the `slopes` along those of its rows.
+
+    They have the shape (matrices, rows, 1). On the floor of a narrow valley their sum has either
+    sign, and is now and then near zero by chance. A move would still climb the wall.
+    """
+    chance = torch.linalg.vector_norm(slopes, dim=1, keepdim=True)
+    return torch.maximum(slopes.sum(1, keepdim=True).abs_(), chance, out=out)
+
+
+def share(rate: Tensor, steepness: Tensor, descent: Tensor, steps: int) -> Tensor:
     """What it loses in so many `steps`: next to nothing, where the loss needs the weights.
 
-    A step takes about `descent` off the loss. `slope` is the gradient times the weights.
+    A step takes about `descent` off the loss.
     """
-    most = descent.mul(MOST_COST * steps).div_(slope.neg().clamp_min_(1e-30)).clamp_min_(0.0)
+    most = descent.mul(MOST_COST * steps).div_(steepness.clamp_min(1e-30)).clamp_min_(0.0)
     return rate.mul(-steps).expm1_().neg_().clamp_max_(most)

@@ -1,8 +1,7 @@
 """Joins the mini-batch update to an optimizer's groups and per-parameter state."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -10,26 +9,18 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_nc.capture.kernels import full_precision
-from torch_nc.capture.torch_private import below_autograd, foreach_copy_
-from torch_nc.core.minibatch import update
+from torch_nc.capture.torch_private import below_autograd, foreach_copy_, foreach_zero_
+from torch_nc.core.minibatch import schedule, update
 from torch_nc.core.minibatch.pack import Pack, state_dtype
+from torch_nc.core.minibatch.packing import Item, Packing, State, resting
 from torch_nc.core.report import Report
 from torch_nc.objective.bounds import limits
 from torch_nc.objective.shards import Shards, is_distributed, local
 from torch_nc.records import Status, StepKind
 from torch_nc.solvers.matrix_functions import exact_products
+from torch_nc.steps import averaging
 
-State = dict[Tensor, dict[str, Any]]
 Group = dict[str, Any]
-
-
-class Item(NamedTuple):
-    """A parameter in one step. The tensors are real, and this process's parts."""
-
-    param: Tensor
-    group: int  # its group's position
-    gradient: Tensor
-    weights: Tensor  # read, and then written
 
 
 class Summary(NamedTuple):
@@ -47,9 +38,8 @@ class MiniBatchMethod:
 
     def __init__(self, state: State, limit: int, replicas: Any) -> None:
         self.state, self.limit, self.replicas = state, limit, replicas
-        self.packs: list[tuple[Pack, list[int]]] = []
-        self._key: list[int] = []
-        self._limits: dict[Tensor, tuple[object, tuple[Tensor, Tensor] | None]] = {}
+        self.packing = Packing(state, limit, replicas)
+        self._limits: dict[Tensor, tuple[object, object, tuple[Tensor, Tensor] | None]] = {}
 
     def step(
         self,
@@ -62,9 +52,8 @@ class MiniBatchMethod:
         valid: Tensor | None = None,
     ) -> Summary:
         """Move the weights. A `raw` gradient lacks its sign and L2 term; `reduce` averages it."""
+        work = self.packing.arranged(items)
         try:
-            self._prepare(items)
-            work = [(pack, [items[k] for k in order]) for pack, order in self.packs]
             with below_autograd():
                 norms = [self._load(pack, groups, own, raw, reduce) for pack, own in work]
                 grad_norms = _joined(norms)
@@ -77,21 +66,26 @@ class MiniBatchMethod:
                     self._move(pack, groups, own, norm, _like(finite, norm), rate)
                     for (pack, own), norm in zip(work, norms, strict=True)
                 ]
+                self._average_left_out(finite)
             for pack, own in work:
-                foreach_copy_([item.weights for item in own], pack.spare_parts)
+                weights = [item.weights for item in own if item.gradient is not None]
+                foreach_copy_(weights, _awake(pack.spare_parts, own))
         finally:
-            for pack, _ in self.packs:
+            for pack, _ in work:
                 pack.hold_scratch(False)
+        self.packing.admit_newcomers()
         return Summary(finite, grad_norms, _joined(lengths))
 
     def forget_momentum(self) -> None:
-        for pack, _ in self.packs:
+        for pack in self.packing.packs:
             pack.momentum.zero_()
 
     @contextmanager
     def undone_on_error(self) -> Iterator[None]:
         entries = {p: dict(entry) for p, entry in self.state.items()}
-        copies = [(tensor, tensor.clone()) for pack, _ in self.packs for tensor in pack.stored]
+        stored = [tensor for pack in self.packing.packs for tensor in pack.stored]
+        stored += [local(entry["average"]) for entry in entries.values() if "average" in entry]
+        copies = [(tensor, tensor.clone()) for tensor in stored]
         try:
             yield
         except BaseException:
@@ -101,41 +95,13 @@ class MiniBatchMethod:
             self.state.update(entries)
             raise
 
-    def _prepare(self, items: list[Item]) -> None:
-        """Pack anew if other parameters have gradients, or their state was replaced."""
-        key = [id(item.param) for item in items]
-        if key == self._key and all(pack.is_in(self.state) for pack, _ in self.packs):
-            return
-        kinds: dict[tuple[Any, ...], dict[Tensor, int]] = defaultdict(dict)
-        for k, (p, *_) in enumerate(items):
-            entry = self.state.get(p, {})
-            age = entry.get("step", 0), "average" in entry
-            kinds[Shards.of(p, self.replicas), p.device, state_dtype(p), age][p] = k
-        active = {item.param for item in items}
-        for p in (p for pack, _ in self.packs for p in pack.params if p not in active):
-            # Views would keep the whole of the old pack alive.
-            entry = self.state.get(p, {})
-            entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
-        self.packs, self._key, self._limits = [], [], {}
-        for (shards, *_, (step, started)), positions in kinds.items():
-            pack = Pack(list(positions), shards, self.limit)
-            order = [positions[p] for p in pack.params]
-            if not started:
-                with exact_products(), full_precision(pack.work.device):
-                    update.start(pack, [items[k].weights for k in order])
-            for p in pack.params:
-                self.state[p].update(step=step, averaged=False)
-            pack.adopt(self.state)
-            update.renew_reach(pack)
-            self.packs.append((pack, order))
-        self._key = key
-
     def _load(
         self, pack: Pack, groups: list[Group], items: list[Item], raw: bool, reduce: bool
     ) -> Tensor:
         """Put the gradient in `work`, and return its parts' norms."""
         pack.hold_scratch(True)
-        foreach_copy_(pack.work_parts, [item.gradient for item in items])
+        gradients = [item.gradient for item in items if item.gradient is not None]
+        foreach_copy_(_awake(pack.work_parts, items), gradients)
         if reduce and not pack.shards.split:
             dist.all_reduce(pack.work, group=self.replicas)
             pack.work.div_(self.replicas.size())
@@ -144,6 +110,9 @@ class MiniBatchMethod:
         if raw and (penalties := _decays(pack, items, groups, decoupled=False)) is not None:
             foreach_copy_(pack.spare_parts, [item.weights for item in items])
             pack.add_spare(penalties)
+        if len(gradients) < len(items):
+            pairs = zip(items, pack.work_parts, strict=True)
+            foreach_zero_([part for item, part in pairs if item.gradient is None])
         return pack.norms(pack.work_parts)
 
     def _move(
@@ -159,19 +128,32 @@ class MiniBatchMethod:
         step, weights = self.state[pack.params[0]]["step"], [item.weights for item in items]
         rates = _numbers(pack, items, [rate(group) for group in groups])
         penalties, decays = (_decays(pack, items, groups, decoupled=d) for d in (False, True))
-        with exact_products(), full_precision(pack.work.device):
-            lengths = update.move(pack, step, norms, valid, weights, rates, penalties, decays)
-        if any(group.get("bounds") is not None for group in groups):
-            for item, part in zip(items, pack.spare_parts, strict=True):
-                if sides := self._bounds(item.param, groups[item.group], pack.shards):
-                    part.clamp_(*sides)
-        update.average(pack, step, valid)
+        awake = None
+        if not all(flags := [item.gradient is not None for item in items]):
+            rates *= (awake := _on_device(pack, flags))
+        with nullcontext() if awake is None else resting(pack, items, awake):
+            with exact_products(), full_precision(pack.work.device):
+                lengths = update.move(pack, step, norms, valid, weights, rates, penalties, decays)
+            if any(group.get("bounds") is not None for group in groups):
+                for item, part in zip(items, pack.spare_parts, strict=True):
+                    if sides := self._bounds(item.param, groups[item.group], pack.shards):
+                        part.clamp_(*sides)
+            update.average(pack, step, valid)
         return lengths
+
+    def _average_left_out(self, valid: Tensor) -> None:
+        """The others adapt to a frozen parameter as it is, and not to its old average."""
+        for p in self.packing.left_out:
+            if (entry := self.state.get(p)) and schedule.reviews(step := entry["step"]):
+                average = local(entry["average"])
+                weight = 1 - (1 - averaging.newest(step)) ** schedule.interval(step)
+                average.lerp_(_like(local(p), average), _like(valid, average) * weight)
 
     def _bounds(self, p: Tensor, group: Group, shards: Shards) -> tuple[Tensor, Tensor] | None:
         if (bounds := group.get("bounds")) is None:
             return None
-        if self._limits.get(p, (None,))[0] is not bounds:
+        given, place, sides = self._limits.get(p, (None, None, None))
+        if given is not bounds or place != (p.device, p.dtype):
             sides = limits(group, p)
             if sides is not None:
                 lower, upper = (side.to(state_dtype(p)) for side in sides)
@@ -179,8 +161,12 @@ class MiniBatchMethod:
                     own = shards.rows(len(p), 1)[0]
                     lower, upper = lower.expand(p.shape)[own], upper.expand(p.shape)[own]
                 sides = lower, upper
-            self._limits[p] = bounds, sides
-        return self._limits[p][1]
+            self._limits[p] = bounds, (p.device, p.dtype), sides
+        return sides
+
+
+def _awake(parts: list[Tensor], items: list[Item]) -> list[Tensor]:
+    return [part for part, item in zip(parts, items, strict=True) if item.gradient is not None]
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -205,25 +191,29 @@ def _numbers(pack: Pack, items: list[Item], by_group: list[float]) -> Tensor:
     """One for each item."""
     if len(set(by_group)) == 1:
         return torch.full_like(pack.number, by_group[0])
-    values = [by_group[item.group] for item in items]
+    return _on_device(pack, [by_group[item.group] for item in items])
+
+
+def _on_device(pack: Pack, values: Sequence[float]) -> Tensor:
     on_host = torch.tensor(values, dtype=pack.work.dtype, device="cpu")
     return on_host.to(pack.work.device, non_blocking=True)
 
 
 def gradient_items(groups: list[Group]) -> list[Item]:
-    """The parameters that have a `.grad`."""
+    """The parameters that have a `.grad`, or are not frozen."""
     items: dict[Tensor, Item] = {}
     for k, group in enumerate(groups):
         for p in group["params"]:
-            if (gradient := p.grad) is None or not p.numel():
+            if ((gradient := p.grad) is None and not p.requires_grad) or not p.numel():
                 continue
-            gradient = gradient if gradient.layout == torch.strided else gradient.to_dense()
+            if gradient is not None and gradient.layout != torch.strided:
+                gradient = gradient.to_dense()
             if type(p) is torch.nn.Parameter and not p.is_complex():
                 items[p] = Item(p, k, gradient, p)
                 continue
             if is_distributed(gradient) and gradient.placements != p.placements:
                 gradient = gradient.redistribute(placements=p.placements)
-            items[p] = Item(p, k, local(gradient), local(p))
+            items[p] = Item(p, k, None if gradient is None else local(gradient), local(p))
     return list(items.values())
 
 

@@ -6,6 +6,7 @@
 import math
 import operator
 from collections import defaultdict
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -121,6 +122,12 @@ class Pack:
         columns = [b for b in self.buckets if b.columns == 1]
         self.vectors = [[b.scratch[k] for b in columns] for k in range(len(self._scratch))]
         self.vector_scales = [b.row_scales for b in columns if b.row_scales is not None]
+
+    @cached_property
+    def arrays(self) -> list[list[Tensor]]:
+        """This process's part of what each parameter's gradients have taught, but for `numbers`."""
+        others = {"average", *NUMBERS}
+        return [[local(v) for k, v in views.items() if k not in others] for views in self.views]
 
     def split(self, flat: Tensor) -> list[Tensor]:
         parts = zip(flat.split(self._sizes), self._shapes, strict=True)

@@ -39,11 +39,8 @@ def observe_scales(pack: Pack, step: int, valid: Tensor) -> None:
 def observe_thin(pack: Pack, step: int, valid: Tensor) -> None:
     """Teach the right factors of thin matrices the gradient in `work`, less the momentum.
 
-    Successive gradients share a trend, which is to be followed and not whitened away. Every
-    second one teaches nearly as much as all would.
+    Successive gradients share a trend, which is to be followed and not whitened away.
     """
-    if step % 2 == 0:
-        return
     for bucket in pack.matrices:
         if bucket.right is not None and is_thin(bucket.rows, bucket.columns):
             torch.sub(bucket.scratch[WORK], bucket.momentum, out=bucket.scratch[SPARE])
@@ -113,7 +110,7 @@ def orthogonalise(pack: Pack, valid: Tensor) -> None:
 
 def renew_roots(pack: Pack, valid: Tensor) -> None:
     """Processes take the matrices in turn."""
-    done, limit = 0, valid * torch.inf  # if not valid, NaN: no root is below that
+    done, usable = 0, valid > 0
     for bucket in pack.matrices:
         for factor, samples in bucket.factors.items():
             # Entries of dead units decay into subnormal numbers, on which many CPUs crawl.
@@ -131,4 +128,5 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
             if factor is bucket.right:
                 roots *= whitening.input_weights(matrices)
             roots, done = roots.view_as(factor.root), done + len(matrices)
-            torch.where(roots.sum().abs_() < limit, roots, factor.root, out=factor.root)
+            finite = roots.sum().abs_() < torch.inf
+            torch.where(usable & finite, roots, factor.root, out=factor.root)

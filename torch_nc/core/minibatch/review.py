@@ -1,12 +1,10 @@
 """The part of the mini-batch update that is done every few steps."""
 
-from bisect import bisect_left
-
 import torch
 from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_
-from torch_nc.core.minibatch import preconditioner
+from torch_nc.core.minibatch import preconditioner, schedule
 from torch_nc.core.minibatch.bucket import EXTRA
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import (
@@ -19,50 +17,16 @@ from torch_nc.steps import (
     rounding,
 )
 
-INTERVAL, DOUBLINGS = 4, (256, 512)  # the interval doubles after each of those steps
-ROOT_INTERVAL = 256  # at most: earlier, the roots are renewed twice for each doubling of the step
 # The weights of the latest review in running means.
 NEWEST_SIZE, NEWEST_CORRELATION, NEWEST_WHITENED, NEWEST_AGREEMENT = 0.5, 0.1, 0.25, 0.3
 NEWEST_STEADINESS, NEWEST_COHERENCE = 0.025, 0.1
 TYPICAL = 0.25  # a gradient of this share of the recent peak counts in full
 LEAST_TYPICAL = 1 / 16  # or a run whose first gradients were huge would stall
-EARLY_STEPS = 32  # until then the factors and the agreement change too fast to be averaged for long
-
-
-def interval(step: int) -> int:
-    return INTERVAL << bisect_left(DOUBLINGS, step)
 
 
 def _weight(newest: float, step: int, reviews: int) -> float:
     """Of a sample that stands for so many `reviews`. While there are few, the mean is plain."""
-    return max(1 - (1 - newest) ** reviews, 1 / (1 + step // INTERVAL))
-
-
-def is_due(step: int, turns: int = 1) -> bool:
-    """Whether `step` has something that is done once in so many reviews."""
-    return step == 1 or step % (turns * interval(step)) == 0
-
-
-def _turns(step: int) -> int:
-    """One in so many reviews learns, which is a third of its cost or more."""
-    return 1 if step <= EARLY_STEPS else 2
-
-
-def _observes_excess(step: int) -> bool:
-    return step <= contraction.LAST_STEP and is_due(step, _turns(step))
-
-
-def contracted_steps(step: int) -> int:
-    """How many steps' contraction is made at `step`, so that the very next gradient judges it.
-
-    If a matrix already fits, later steps overshoot on their way back. That would pass for more
-    excess, and the matrix would shrink without end.
-    """
-    return _turns(step + 1) * interval(step + 1) if _observes_excess(step + 1) else 0
-
-
-def _renews_roots(step: int) -> bool:
-    return step % min(ROOT_INTERVAL, 1 << max(step.bit_length() - 2, 0)) == 0
+    return max(1 - (1 - newest) ** reviews, 1 / (1 + step // schedule.INTERVAL))
 
 
 def lengths(
@@ -81,7 +45,7 @@ def lengths(
     """
     seen = pack.gradient_size > 1e-30
     torch.where(seen, pack.gradient_size, sizes, out=pack.gradient_size)
-    if step <= EARLY_STEPS:
+    if step <= schedule.EARLY_STEPS:
         torch.where(seen, pack.least_size, _first_sizes(pack), out=pack.least_size)
     typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(LEAST_TYPICAL, 1)
     foreach_copy_(pack.spare_parts, weights)
@@ -90,26 +54,27 @@ def lengths(
     pack.size.lerp_(earned, NEWEST_SIZE)
 
     insensitivity = _balance(pack, found, sizes)
-    if _observes_excess(step):
+    if schedule.observes_excess(step):
+        growth = found / pack.least_size
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
         if penalties is not None:
             radial.addcmul_(penalties, norms.square(), value=-1)
         contraction.observe(pack.excess, radial, norms.mul_(sizes))
-        contraction.spare(pack.excess, insensitivity, pack.is_vector)
+        contraction.spare(pack.excess, insensitivity, growth, pack.is_vector)
     way = pack.spare.sub_(pack.average)
     slopes = pack.dots(way, pack.work)
     # A matrix's steps already grow with its size, so it hurries only to take back a cut.
     free = pack.is_vector | (pack.gain * pack.balance < 1)
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
     # During the warm-up, the way is shorter than the same gain will make it.
-    if relative_length.WARM_UP <= step <= EARLY_STEPS:
+    if relative_length.WARM_UP <= step <= schedule.EARLY_STEPS:
         trained = first_weights.is_trained(pack.least_gain)
         past_slopes = pack.dots(way, pack.momentum).mul_(pack.gradient_size)
         gain = catch_up.raised(gain, slopes, past_slopes, trained, rates)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
-    relief = relative_length.relief(pack.relief, pack.last_rate, rates, step, interval(step))
-    pack.relief.copy_(relief)
+    steps = schedule.interval(step)
+    pack.relief.copy_(relative_length.relief(pack.relief, pack.last_rate, rates, step, steps))
     pack.last_rate.copy_(rates)
     others = pack.length_factors[1:].prod(0)
     most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
@@ -128,8 +93,9 @@ def _balance(pack: Pack, true_sizes: Tensor, gradient_sizes: Tensor) -> Tensor:
         frequencies = first_weights.may_be_frequencies(pack.least_size, pack.is_narrow)
         unlimited = relative_length.balance(insensitivity, least=0.0)
         torch.where(frequencies, unlimited, pack.balance, out=pack.balance)
-        heads, growth = pack.may_be_head & ~frequencies, true_sizes / size
-        pack.balance.mul_(amplification.factors(insensitivity, growth, heads, pack.is_narrow))
+        seen, growth = pack.gradient_size > 1e-30, true_sizes / size
+        heads, wide = pack.may_be_head & ~frequencies, seen & ~pack.is_narrow
+        pack.balance.mul_(amplification.factors(insensitivity, growth, heads & seen, wide))
     pack.balance.div_(rounding.cut(insensitivity, pack.is_vector, gradient_sizes))
     return insensitivity
 
@@ -148,14 +114,14 @@ def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: fl
 
     Like a plain step, this leaves in `work` the preconditioned Nesterov momentum of weight `beta`.
     """
-    if is_due(step, turns := _turns(step)):
-        _learn(pack, step, turns, valid, typical)
+    if schedule.learns(step):
+        _learn(pack, step, schedule.turns(step), valid, typical)
     pack.work.lerp_(pack.momentum, beta)
     preconditioner.whiten(pack, EXTRA)
     agreement = relative_length.agreement(pack.sizes(pack.extra_parts), pack.whitened_size)
-    newest = NEWEST_AGREEMENT if step > EARLY_STEPS else 1.0
+    newest = NEWEST_AGREEMENT if step > schedule.EARLY_STEPS else 1.0
     pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
-    if step > EARLY_STEPS:
+    if step > schedule.EARLY_STEPS:
         coherence = extrapolation.coherence(pack.agreement, typical, beta)
         pack.coherence.lerp_(coherence, NEWEST_COHERENCE)
     preconditioner.orthogonalise(pack, valid)
@@ -164,7 +130,7 @@ def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: fl
 def _learn(pack: Pack, step: int, turns: int, valid: Tensor, typical: Tensor) -> None:
     weights = (valid * _weight(w, step, turns) for w in (NEWEST_CORRELATION, NEWEST_STEADINESS))
     preconditioner.learn(pack, *weights)
-    if _renews_roots(step):
+    if schedule.renews_roots(step):
         preconditioner.renew_roots(pack, valid)
         preconditioner.whiten_columns(pack)
     preconditioner.whiten_rows(pack, EXTRA)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_
-from torch_nc.core.minibatch import review
+from torch_nc.core.minibatch import schedule
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import (
@@ -18,18 +18,6 @@ from torch_nc.steps import (
     row_norms,
 )
 
-# Of all but the pursuit. Earlier, rows would grow before they have found their directions.
-FIRST_STEP = 80
-LEAST_INTERVAL = 8  # from then on
-
-
-def _interval(step: int) -> int:
-    return max(LEAST_INTERVAL * (step >= FIRST_STEP), review.interval(step))
-
-
-def are_due(step: int) -> bool:
-    return step % _interval(step) == 0
-
 
 def pursue(pack: Pack, step: int, lengths: Tensor, slopes: Tensor, rates: Tensor) -> Tensor:
     """Add an interval's pursuit to the step in `work`, whose norms are `lengths`.
@@ -40,7 +28,7 @@ def pursue(pack: Pack, step: int, lengths: Tensor, slopes: Tensor, rates: Tensor
     descents, newest = pack.dots(pack.work, pack.momentum), averaging.newest(step)
     lacks = lengths.addcdiv(descents, pack.root_size, value=-1)
     moves = pursuit.length(slopes.div_(pack.root_size), lacks, pack.stretch, rates, newest)
-    pack.add_momentum(moves.masked_fill_(_unpursued(pack), 0.0), _interval(step))
+    pack.add_momentum(moves.masked_fill_(_unpursued(pack), 0.0), schedule.slow_steps(step))
     return descents
 
 
@@ -51,7 +39,7 @@ def add(
 
     Its norms are `rates` times `fraction` of the reach, and it takes `descents` off the loss.
     """
-    steps, size = _interval(step), pack.size.maximum(pack.least_size)
+    steps, size = schedule.slow_steps(step), pack.size.maximum(pack.least_size)
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)
     slopes = _row_slopes(pack)
@@ -101,7 +89,7 @@ def _deflate(
     pack: Pack, rates: Tensor, slopes: list[tuple[Bucket, Tensor]], descents: Tensor, steps: int
 ) -> None:
     for bucket, rows in slopes:
-        torch.sum(rows, 1, keepdim=True, out=bucket.number)
+        deflation.steepness(rows, out=bucket.number)
     lost = deflation.share(rates, pack.number, descents, steps)
     pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
 

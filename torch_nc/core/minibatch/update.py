@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_nc.capture.torch_private import foreach_copy_
-from torch_nc.core.minibatch import preconditioner, review, slow_moves
+from torch_nc.core.minibatch import preconditioner, review, schedule, slow_moves
 from torch_nc.core.minibatch.bucket import SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import averaging, extrapolation, first_weights, hidden_biases, relative_length
@@ -57,7 +57,7 @@ def move(
     1, the state and the weights stay as they are.
     """
     work, momentum = pack.work, pack.momentum
-    reviewing = review.is_due(step)
+    reviewing = schedule.reviews(step)
 
     # Measure each gradient in its recent peak, so that no unit matters and no spike lingers.
     # Clipping at the mean would lose rare events, whose large gradients balance all the others.
@@ -71,7 +71,8 @@ def move(
     pack.gradient_size.lerp_(peak, valid)
     pack.scale(valid, unit.clamp_min_(1e-30))
     preconditioner.observe_scales(pack, step, valid)
-    preconditioner.observe_thin(pack, step, valid)
+    if schedule.learns_thin(step):
+        preconditioner.observe_thin(pack, step, valid)
 
     # Nesterov's momentum starts low, or the long early steps would overshoot.
     beta = MOMENTUM + (FIRST_MOMENTUM - MOMENTUM) / (1 + step / MOMENTUM_STEPS)
@@ -90,12 +91,12 @@ def move(
 
     lengths = pack.zero.addcmul(rates, pack.reach, value=fraction)  # a product in one operation
     found = pack.norms(pack.work_parts)
-    slow, contracted = slow_moves.are_due(step), review.contracted_steps(step)
+    slow, contracted = schedule.slow_steps(step), schedule.contracted_steps(step)
     if slow or contracted:
         pack.scale(lengths, found.clamp_min_(1e-20))
         if slow:
             descents = slow_moves.pursue(pack, step, lengths, slopes.div_(unit), rates)
-            if step >= slow_moves.FIRST_STEP:
+            if not schedule.only_pursues(step):
                 slow_moves.add(pack, step, weights, descents, rates, fraction)
         if contracted:
             slow_moves.contract(pack, weights, rates, fraction * contracted)
