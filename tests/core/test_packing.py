@@ -150,3 +150,30 @@ def test_bounds_follow_a_model_to_another_dtype():
     descend(opt, model.bias.sum, 1)
     descend(opt, model.double().bias.sum, 40)
     assert model.bias.tolist() == [-0.1, -0.1]
+
+
+def test_a_lazy_layer_that_has_not_run_yet_is_left_alone():
+    model = nn.ModuleList([nn.Linear(3, 2), nn.LazyLinear(2)])
+    opt = KroneckerCubic(model.parameters())
+    descend(opt, model[0].bias.sum, 2)
+    assert set(opt.state) == {model[0].bias}
+
+
+def test_a_failed_closure_leaves_a_frozen_average_as_it_was():
+    model = Branches()
+    opt = KroneckerCubic(model.parameters())
+    model.run(opt, range(10))
+    model.stem.requires_grad_(False)
+    model.run(opt, [10])
+    before, losses = opt.state_dict()["state"], [lambda: model.loss(11)]
+    with pytest.raises(IndexError):
+        opt.step(lambda: losses.pop()())
+    assert same(opt.state_dict()["state"], before)
+
+
+def test_a_count_without_an_average_as_in_the_first_formats_is_kept():
+    old = nn.Parameter(torch.randn(3))
+    opt = KroneckerCubic([old])
+    opt.state[old]["step"] = 500
+    descend(opt, old.sum, 2)
+    assert opt.state[old]["step"] == 502

@@ -23,7 +23,8 @@ WRAPPERS = ["ddp", "fsdp", "process_group"]
 def run(wrapper=None):
     """Averaged weights, and the matrices inverted.
 
-    Rows split unevenly and inside blocks, one shard is empty, and one side is padded.
+    Rows split unevenly and inside blocks, one shard is empty, and one side is padded. One
+    layer starts late and misses some steps.
     """
     torch.manual_seed(0)
     layers = [nn.Linear(*pair) for pair in pairwise([5, 7, 301, 7, 7, 135, 135, 189, 257, 1])]
@@ -54,6 +55,8 @@ def run(wrapper=None):
             poisoned = k == 5 and (not wrapper or dist.get_rank() == 1)
             loss = (forward(batch)[:, 0] - batch.sum(1).sin()).square().mean()
             (loss * (math.nan if poisoned else 1.0)).backward()
+            if k in (0, 3, 6):
+                model[2].zero_grad()
             opt.step()
             if k == 8:
                 opt.load_state_dict(opt.state_dict())

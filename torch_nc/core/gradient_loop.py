@@ -85,7 +85,7 @@ class GradientOptimizer(DescentOptimizer[C, S]):
         for group in (groups := self.param_groups):
             for key in ("lr", "weight_decay"):
                 checks.non_negative(key, float(group[key]))
-        items = gradient_items(groups)
+        items = gradient_items(groups, self.state)
         if all(item.gradient is None for item in items):
             return
         reduce = self._ranks.group is not None and not self._ranks.discovered

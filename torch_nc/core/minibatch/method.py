@@ -1,7 +1,7 @@
 """Joins the mini-batch update to an optimizer's groups and per-parameter state."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -84,7 +84,7 @@ class MiniBatchMethod:
     def undone_on_error(self) -> Iterator[None]:
         entries = {p: dict(entry) for p, entry in self.state.items()}
         stored = [tensor for pack in self.packing.packs for tensor in pack.stored]
-        stored += [local(entry["average"]) for entry in entries.values() if "average" in entry]
+        stored += [local(entries[p]["average"]) for p in self.packing.outside(self.packing.packs)]
         copies = [(tensor, tensor.clone()) for tensor in stored]
         try:
             yield
@@ -128,10 +128,7 @@ class MiniBatchMethod:
         step, weights = self.state[pack.params[0]]["step"], [item.weights for item in items]
         rates = _numbers(pack, items, [rate(group) for group in groups])
         penalties, decays = (_decays(pack, items, groups, decoupled=d) for d in (False, True))
-        awake = None
-        if not all(flags := [item.gradient is not None for item in items]):
-            rates *= (awake := _on_device(pack, flags))
-        with nullcontext() if awake is None else resting(pack, items, awake):
+        with resting(pack, items, rates):
             with exact_products(), full_precision(pack.work.device):
                 lengths = update.move(pack, step, norms, valid, weights, rates, penalties, decays)
             if any(group.get("bounds") is not None for group in groups):
@@ -191,20 +188,16 @@ def _numbers(pack: Pack, items: list[Item], by_group: list[float]) -> Tensor:
     """One for each item."""
     if len(set(by_group)) == 1:
         return torch.full_like(pack.number, by_group[0])
-    return _on_device(pack, [by_group[item.group] for item in items])
+    return pack.from_host([by_group[item.group] for item in items])
 
 
-def _on_device(pack: Pack, values: Sequence[float]) -> Tensor:
-    on_host = torch.tensor(values, dtype=pack.work.dtype, device="cpu")
-    return on_host.to(pack.work.device, non_blocking=True)
-
-
-def gradient_items(groups: list[Group]) -> list[Item]:
-    """The parameters that have a `.grad`, or are not frozen."""
+def gradient_items(groups: list[Group], state: State) -> list[Item]:
+    """The parameters that have a `.grad`, or have had one and are not frozen."""
     items: dict[Tensor, Item] = {}
     for k, group in enumerate(groups):
         for p in group["params"]:
-            if ((gradient := p.grad) is None and not p.requires_grad) or not p.numel():
+            gradient = p.grad
+            if (gradient is None and not (p.requires_grad and p in state)) or not p.numel():
                 continue
             if gradient is not None and gradient.layout != torch.strided:
                 gradient = gradient.to_dense()

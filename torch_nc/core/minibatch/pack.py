@@ -6,6 +6,7 @@
 import math
 import operator
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -175,6 +176,11 @@ class Pack:
         for bucket in self.buckets:
             torch.sum(bucket.scratch[EXTRA], (1, 2), keepdim=True, out=bucket.number)
         return self.shards.total(self.number.clone())
+
+    def from_host(self, values: Sequence[float]) -> Tensor:
+        """One number for each parameter, sent without waiting for the device."""
+        on_host = torch.tensor(values, dtype=self.work.dtype, device="cpu")
+        return on_host.to(self.work.device, non_blocking=True)
 
     def votes(self) -> Tensor:
         """Each parameter's weight in a mean over all. One that has had no gradient has none."""

@@ -1,7 +1,7 @@
 """Which parameters share a pack, also in a model of which each batch reaches other parts.
 
-Packing anew costs several steps, and each further pack nearly one. So a parameter that has no
-gradient for now *rests* in its pack, and one that starts a little late joins the others.
+In a small model, packing anew costs several steps, and each further pack nearly one. So a parameter
+that has no gradient for now *rests* in its pack, and one that starts a bit late joins the others.
 """
 
 from collections import defaultdict
@@ -39,7 +39,7 @@ class Packing:
     def __init__(self, state: State, limit: int, replicas: Any) -> None:
         self.state, self.limit, self.replicas = state, limit, replicas
         self.packs: list[Pack] = []
-        self.left_out: list[Tensor] = []  # with an average, but in no pack that is due
+        self.left_out: list[Tensor] = []  # those outside the packs that are due
         self._due: list[tuple[Pack, list[int]]] = []
         self._key: list[tuple[int, bool]] = []
         self._newcomers: list[Tensor] = []
@@ -51,6 +51,11 @@ class Packing:
             self._arrange(items)
             self._key = key
         return [(pack, [items[k] for k in order]) for pack, order in self._due]
+
+    def outside(self, packs: list[Pack]) -> list[Tensor]:
+        """The parameters that have an average, and are in none of `packs`."""
+        inside = {p for pack in packs for p in pack.params}
+        return [p for p, entry in self.state.items() if "average" in entry and p not in inside]
 
     def admit_newcomers(self) -> None:
         """After its first step, a parameter takes the count of others that are still early."""
@@ -69,16 +74,17 @@ class Packing:
             age = entry.get("step", 0), "average" in entry
             if gradient is not None or "average" in entry:
                 kinds[Shards.of(p, self.replicas), p.device, state_dtype(p), age].append(k)
-        old = {frozenset(map(id, pack.params)): pack for pack in self.packs}
+        old = {frozenset(pack.params): pack for pack in self.packs}
         for (shards, *_, (step, started)), same in kinds.items():
             if not (positions := {items[k].param: k for k in _members(items, same)}):
                 continue
-            pack = old.pop(frozenset(map(id, positions)), None)
+            pack = old.pop(frozenset(positions), None)
             if pack is None or not pack.is_in(self.state):
                 pack = Pack(list(positions), shards, self.limit)
                 if not started:
                     with exact_products(), full_precision(pack.work.device):
                         update.start(pack, [items[positions[p]].weights for p in pack.params])
+                if step == 0:
                     self._newcomers += pack.params
                 for p in pack.params:
                     self.state[p].update(step=step, averaged=False)
@@ -86,18 +92,18 @@ class Packing:
             update.renew_reach(pack)
             self._due.append((pack, [positions[p] for p in pack.params]))
         self.packs = [pack for pack, _ in self._due]
-        taken = {id(p) for pack in self.packs for p in pack.params}
-        self.left_out = [p for p, e in self.state.items() if id(p) not in taken and "average" in e]
-        self._keep_or_dissolve(list(old.values()), {id(item.param) for item in items}, taken)
+        self.left_out = self.outside(self.packs)
+        self._keep_or_dissolve(list(old.values()), items)
 
-    def _keep_or_dissolve(self, others: list[Pack], present: set[int], taken: set[int]) -> None:
+    def _keep_or_dissolve(self, others: list[Pack], items: list[Item]) -> None:
         """A pack that is not due waits for its turn, unless it has lost a parameter."""
-        waiting = present - taken
+        free = set(self.left_out)
+        waiting = free.intersection(item.param for item in items)
         for pack in others:
-            if waiting.issuperset(map(id, pack.params)):
+            if waiting.issuperset(pack.params):
                 self.packs.append(pack)
                 continue
-            for entry in (self.state.get(p, {}) for p in pack.params if id(p) not in taken):
+            for entry in (self.state[p] for p in free.intersection(pack.params)):
                 # Views would keep the whole of the old pack alive.
                 entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
 
@@ -110,12 +116,16 @@ def _members(items: list[Item], same: list[int]) -> list[int]:
 
 
 @contextmanager
-def resting(pack: Pack, items: list[Item], awake: Tensor) -> Iterator[None]:
-    """The `items` without a gradient, for which `awake` is 0, learn nothing and have no say."""
-    own = zip(pack.arrays, items, strict=True)
-    views = [view for arrays, item in own if item.gradient is None for view in arrays]
+def resting(pack: Pack, items: list[Item], rates: Tensor) -> Iterator[None]:
+    """The `items` without a gradient learn nothing and have no say. Their `rates` become 0."""
+    if all(flags := [item.gradient is not None for item in items]):
+        yield
+        return
+    awake = pack.from_host(flags)
+    views = [v for own, flag in zip(pack.arrays, flags, strict=True) if not flag for v in own]
     kept, numbers = foreach_mul(views, 1), pack.numbers.clone()
     try:
+        rates.mul_(awake)
         pack.gradient_size.mul_(awake)
         update.renew_reach(pack)
         yield
