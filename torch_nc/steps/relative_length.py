@@ -12,6 +12,7 @@ VECTOR_SHARE = 0.6
 GROWTH, VECTOR_GROWTH = 0.8, 1 / 3  # steps grow as this power of a tensor's size
 NOISE = 0.25  # the size of the momentum in pure noise, over that of a gradient
 CHANCE_GAIN = 1.15  # a gain up to this is put down to noise
+FREE_GROWTH_STEPS = 256  # in which any gain above that earns growth
 MOST_SENSITIVITY = 1.65  # times the usual
 LEAST_BALANCE = 1 / 8
 RISE, FALL = 0.4, 2.0  # of a gain: the doublings of one rise, and the rises that one fall undoes
@@ -36,12 +37,23 @@ def relief(last: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: i
     return (last_rate / rate).nan_to_num_(1.0).clamp_max_(decay).mul_(last).clamp_min_(1.0)
 
 
-def earned_size(found: Tensor, size: Tensor, least: Tensor, gain: Tensor) -> Tensor:
+def drive(gain: Tensor, agreement: Tensor, slow_share: Tensor, step: int) -> Tensor:
+    """How firmly a tensor goes downhill. At first that is its `gain`.
+
+    In noise, chance lifts the gain at most reviews, and over a long run that would earn any growth.
+    So later it must also make up for a low `agreement`, unless that comes from a valley's walls.
+    """
+    if step <= FREE_GROWTH_STEPS:
+        return gain
+    return torch.where(slow_share > 0, gain, gain * agreement)
+
+
+def earned_size(found: Tensor, size: Tensor, least: Tensor, drive: Tensor) -> Tensor:
     """The size `found` now, which may exceed the last `size` only while the tensor goes downhill.
 
     Noise also inflates weights. If steps grew with that, each would feed the other without end.
     """
-    return found.minimum(size.maximum(least) * (gain / CHANCE_GAIN).clamp_min_(1.0))
+    return found.minimum(size.maximum(least) * (drive / CHANCE_GAIN).clamp_min_(1.0))
 
 
 def step_scale(size: Tensor, least: Tensor, is_vector: Tensor) -> Tensor:

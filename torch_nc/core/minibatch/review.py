@@ -50,7 +50,8 @@ def lengths(
     typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(LEAST_TYPICAL, 1)
     foreach_copy_(pack.spare_parts, weights)
     found = pack.sizes(pack.spare_parts)
-    earned = relative_length.earned_size(found, pack.size, pack.least_size, pack.gain)
+    drive = relative_length.drive(pack.gain, pack.agreement, pack.slow_share, step)
+    earned = relative_length.earned_size(found, pack.size, pack.least_size, drive)
     pack.size.lerp_(earned, NEWEST_SIZE)
 
     insensitivity = _balance(pack, found, sizes)
