@@ -13,6 +13,7 @@ GROWTH, VECTOR_GROWTH = 0.8, 1 / 3  # steps grow as this power of a tensor's siz
 NOISE = 0.25  # the size of the momentum in pure noise, over that of a gradient
 CHANCE_GAIN = 1.15  # a gain up to this is put down to noise
 FREE_GROWTH_STEPS = 256  # in which any gain above that earns growth
+FIRM_AGREEMENT = 2 * NOISE
 MOST_SENSITIVITY = 1.65  # times the usual
 LEAST_BALANCE = 1 / 8
 RISE, FALL = 0.4, 2.0  # of a gain: the doublings of one rise, and the rises that one fall undoes
@@ -41,11 +42,12 @@ def drive(gain: Tensor, agreement: Tensor, slow_share: Tensor, step: int) -> Ten
     """How firmly a tensor goes downhill. At first that is its `gain`.
 
     In noise, chance lifts the gain at most reviews, and over a long run that would earn any growth.
-    So later it must also make up for a low `agreement`, unless that comes from a valley's walls.
+    So later it counts in full only with a firm `agreement`, or in a valley, whose walls lower that.
     """
     if step <= FREE_GROWTH_STEPS:
         return gain
-    return torch.where(slow_share > 0, gain, gain * agreement)
+    credit = agreement.div(FIRM_AGREEMENT).clamp_max_(1.0).square_()
+    return credit.masked_fill_(slow_share > 0, 1.0).mul_(gain)
 
 
 def earned_size(found: Tensor, size: Tensor, least: Tensor, drive: Tensor) -> Tensor:
