@@ -1,3 +1,5 @@
+from statistics import geometric_mean
+
 import pytest
 import torch
 from torch import nn
@@ -30,8 +32,8 @@ def test_worked_cuts(shape, slope, balance):
     assert opt.state[other]["balance"].item() == pytest.approx(balance, rel=1e-3)
 
 
-def normalised(kind):
-    torch.manual_seed(0)
+def normalised(kind, seed=0):
+    torch.manual_seed(seed)
     first, norm, shape = {
         "linear": (nn.Linear(4, 16), nn.BatchNorm1d(16), (4,)),
         "convolution": (nn.Conv1d(4, 16, 3), nn.BatchNorm1d(16), (4, 6)),
@@ -52,14 +54,14 @@ def test_a_bias_before_a_normalisation_stays(kind):
 
 
 def test_the_running_statistics_fit_the_averaged_weights_better(monkeypatch):
-    def loss():
-        model, x, y = normalised("linear")
+    def loss(seed):
+        model, x, y = normalised("linear", seed)
         fit(model, mse_loss, x, y, torch.randint(3000, (300, 256)))
         return mse_loss(model.eval()(x[3000:]), y[3000:]).item()
 
-    still = loss()
+    still = geometric_mean(map(loss, range(12)))
     monkeypatch.setattr(rounding, "MOST_CUT", 1.0)
-    assert still < 0.5 * loss()
+    assert still < 0.5 * geometric_mean(map(loss, range(12)))
 
 
 def test_a_faint_gradient_that_is_real_is_followed():
