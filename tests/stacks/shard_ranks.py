@@ -67,6 +67,39 @@ def run(wrapper=None):
     return torch.cat([p.detach().flatten() for p in whole]), sum(inverted)
 
 
+def resumed(sharded=False):
+    """Averages on loading one process's state, and after more steps with a frozen layer."""
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    def train():
+        for batch in x:
+            opt.zero_grad()
+            (model(batch) - batch[:, :3].sin()).square().mean().backward()
+            opt.step()
+
+    def averages():
+        opt.eval()
+        whole = [p.full_tensor() if sharded else p for p in model.parameters()]
+        found = torch.cat([p.detach().flatten() for p in whole])
+        opt.train()
+        return found
+
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(5, 7), nn.Tanh(), nn.Linear(7, 3)).double()
+    x, opt = torch.randn(10, 16, 5).double(), torch_nc.KroneckerCubic(model.parameters())
+    train()
+    model[0].requires_grad_(False).zero_grad()
+    if sharded:
+        saved = opt.state_dict()
+        fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+        opt = torch_nc.KroneckerCubic(model.parameters())
+        opt.load_state_dict(saved)
+    loaded = averages()
+    train()
+    return loaded, averages()
+
+
 def sharded_columns():
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.tensor import Shard, distribute_tensor
@@ -85,5 +118,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), 2, rank)
     results = {wrapper: run(wrapper) for wrapper in WRAPPERS} | {"columns": sharded_columns()}
+    results["resumed"] = resumed(sharded=True)
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()

@@ -25,5 +25,10 @@ def test_two_ranks_match_one_process_and_share_the_inversions(results, wrapper):
         assert abs(first - second) <= 4
 
 
+def test_the_state_of_one_process_can_be_evaluated_and_resumed_on_two(results):
+    for result in results:
+        torch.testing.assert_close(result["resumed"], shard_ranks.resumed())
+
+
 def test_tensor_parallelism_is_refused_by_name(results):
     assert "tensor parallelism" in results[0]["columns"]

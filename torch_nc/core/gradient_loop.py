@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torch_nc import checks
 from torch_nc.capture import torch_private, trainers
+from torch_nc.core import saving
 from torch_nc.core.descent import DescentOptimizer
 from torch_nc.core.iteration import S
 from torch_nc.core.minibatch.method import MiniBatchMethod, gradient_items, swap_averages
 from torch_nc.core.stateful import C
-from torch_nc.objective.shards import is_distributed
+from torch_nc.objective.shards import is_distributed, own_share
 from torch_nc.records import StepKind
 
 SETTLED_RATE = 0.05  # below this `lr`, an average loses more by its lag than it gains in noise
@@ -60,6 +61,13 @@ class GradientOptimizer(DescentOptimizer[C, S]):
     def train(self) -> None:
         """Put back the weights that training goes on from."""
         swap_averages(self.state, False)
+
+    def _read(self, saved: dict[str, Any]) -> tuple[saving.Contents, dict[Any, Any]]:
+        contents, entries = super()._read(saved)
+        for p in filter(is_distributed, entries):
+            for name in entries[p].keys() & {"momentum", "average"}:
+                entries[p][name] = own_share(entries[p][name], p)
+        return contents, entries
 
     def _factor_limit(self) -> int:
         raise NotImplementedError

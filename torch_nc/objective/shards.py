@@ -32,6 +32,15 @@ def spread_like(part: Tensor, param: Any) -> Tensor:
     return whole
 
 
+def own_share(tensor: Tensor, param: Tensor) -> Tensor:
+    """`tensor` laid out like the distributed `param`, if it is still whole."""
+    if is_distributed(tensor):
+        return tensor
+    shards = Shards.of(param, None)
+    part = tensor[shards.rows(len(tensor), 1)[0]] if shards.split else tensor
+    return spread_like(part.clone(), param)
+
+
 @dataclass(frozen=True)
 class Shards:
     """The processes that share the work on a parameter, and whether each has only some rows."""

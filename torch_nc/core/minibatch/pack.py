@@ -21,7 +21,7 @@ from torch_nc.capture.torch_private import (
     hardshrink_backward,
 )
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
-from torch_nc.objective.shards import Shards, is_distributed, local, spread_like
+from torch_nc.objective.shards import Shards, local, spread_like
 from torch_nc.solvers.blocks import factor_widths, shorter_side
 from torch_nc.solvers.whitening import Estimator, Factor
 from torch_nc.steps.first_weights import NARROW
@@ -139,11 +139,8 @@ class Pack:
         ours, theirs = [], []
         for p, views in zip(self.params, self.views, strict=True):
             for name in views.keys() & state[p].keys():
-                found = state[p][name]
-                if is_distributed(p) and name in ("momentum", "average"):
-                    found = found if is_distributed(found) else self._own_rows(found)
                 ours.append(local(views[name]))
-                theirs.append(local(found))
+                theirs.append(local(state[p][name]))
             state[p].update(views)
         if ours:
             foreach_copy_(ours, theirs)
@@ -217,9 +214,6 @@ class Pack:
         """The buffers may be used only while they are held."""
         for storage in self._returned:
             storage.resize_(self.work.nbytes * held)
-
-    def _own_rows(self, whole: Tensor) -> Tensor:
-        return whole[self.shards.rows(len(whole), 1)[0]]
 
     def _bucket(self, count: int, rows: int, columns: int, length: int, limit: int) -> Bucket:
         first, entry, _ = self._taken
