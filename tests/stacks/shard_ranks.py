@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import nn
 
 import torch_nc
+from tests.helpers import flat
 from torch_nc.core.minibatch import schedule
 from torch_nc.solvers import whitening
 from torch_nc.steps import extrapolation
@@ -64,7 +65,7 @@ def run(wrapper=None):
         whitening.inverse_root = root
     opt.eval()
     whole = [p.full_tensor() if wrapper == "fsdp" else p for p in model.parameters()]
-    return torch.cat([p.detach().flatten() for p in whole]), sum(inverted)
+    return flat(whole), sum(inverted)
 
 
 def resumed(sharded=False):
@@ -80,8 +81,7 @@ def resumed(sharded=False):
 
     def averages():
         opt.eval()
-        whole = [p.full_tensor() if sharded else p for p in model.parameters()]
-        found = torch.cat([p.detach().flatten() for p in whole])
+        found = flat(p.full_tensor() if sharded else p for p in model.parameters())
         opt.train()
         return found
 
