@@ -40,6 +40,8 @@ class ColumnBlocks:
                 for blocks, stack in zip(self._blocks, stacks, strict=True)
             ]
         self._transposed = [[batch.mT for batch in batches] for batches in self._batches]
+        # One row's Gram matrix is an outer product, on which `bmm` is slow.
+        self._times = torch.mul if rows == 1 else torch.bmm
 
     def multiply(self, source: int, factor: Tensor, target: int, spoilt: int) -> None:
         """The third stack may be overwritten too."""
@@ -56,13 +58,14 @@ class ColumnBlocks:
         """The `first` stack's blocks transposed times the `second`'s, in the form of a factor."""
         if self._copies:
             right = self._blocks[second].flatten(0, 1)
-            return (right if first == second else self._blocks[first].flatten(0, 1)).mT.bmm(right)
+            left = right if first == second else self._blocks[first].flatten(0, 1)
+            return self._times(left.mT, right)
         if self._single:
-            return self._transposed[first][0].bmm(self._batches[second][0])
+            return self._times(self._transposed[first][0], self._batches[second][0])
         gram = self._blocks[first].new_zeros(self._shape).flatten(0, 1)
         triples = self._transposed[first], self._batches[second], self._parts(gram)
         for left, right, out in zip(*triples, strict=True):
-            torch.bmm(left, right, out=out)
+            self._times(left, right, out=out)
         return gram
 
     def _parts(self, factor: Tensor) -> list[Tensor]:
