@@ -99,17 +99,19 @@ def correlation_score(matrices: Tensor) -> Tensor:
     return excess.triu(1).sum((1, 2)) / matrices.shape[1]
 
 
-def model_gain(scores: Tensor, is_square: Tensor) -> Tensor:
+def model_gain(scores_by_shape: list[Tensor]) -> Tensor:
     """Low if half of the matrices look trained, so that fine-tuning keeps what they know.
 
     It is lower in a deep network, whose layers' changes add up. It is lowest if none can be a new
-    head, as the model then starts close to its goal. Square ones are no heads, and in attention
-    often stay orthogonal. A head may be too narrow to judge, and then its score is NaN.
+    head, as the model then starts close to its goal. One with the shape of a trained matrix is no
+    head, but a layer that stayed orthogonal, as those of attention often do. A head may be too
+    narrow to judge, and then its score is NaN.
     """
+    scores = torch.cat(scores_by_shape)
     trained, judged = scores > TRAINED_SCORE, scores.isfinite()
     count = judged.sum().to(scores).clamp_min_(1)
     new_head = (SHALLOW / count).clamp_max_(1.0).square_().mul_(TRAINED_GAIN)
-    no_head = (trained | (is_square & judged)).all()
+    no_head = torch.stack([same.max() for same in scores_by_shape]).min() > TRAINED_SCORE
     low = new_head.masked_fill_(no_head, 0.0).clamp_min_(GENTLEST_GAIN)
     return torch.where(2 * trained.sum() >= count, low, 1.0)
 

@@ -32,12 +32,11 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
 def _trained_gains(pack: Pack) -> Tensor:
     """From the weights in `spare`."""
     pack.number.fill_(1.0)
-    scores, squares = [], []
+    scores = []
     for bucket in pack.matrices:
         scores.append(first_weights.correlation_score(pack.whole(bucket, bucket.scratch[SPARE])))
-        squares.append(torch.full_like(scores[-1], bucket.rows == bucket.columns).bool())
         bucket.number.copy_(first_weights.own_gain(scores[-1])[:, None, None])
-    return pack.number.minimum(first_weights.model_gain(torch.cat(scores), torch.cat(squares)))
+    return pack.number.minimum(first_weights.model_gain(scores))
 
 
 def move(
