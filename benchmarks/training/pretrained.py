@@ -1,4 +1,4 @@
-"""Fine-tune published models against tuned AdamW, at equal time. Downloads about 500 MB."""
+"""Fine-tune published models against tuned AdamW, at equal time. Downloads about 900 MB."""
 
 import argparse
 from collections.abc import Callable
@@ -21,20 +21,44 @@ from benchmarks.training.tune import SEED, best_rate, climb
 RANK = 8
 
 
-def _resnet(root: str) -> Task:
+def _on_digits(model: nn.Module, logits: Callable[[Tensor], Tensor], side: int, root: str) -> Task:
+    def loss(images: Tensor, labels: Tensor) -> Tensor:
+        images = interpolate(images, side, mode="bilinear").expand(-1, 3, -1, -1)
+        return cross_entropy(logits(images), labels)
+
+    return Task(model.train(), loss, data.digits(root), 32, 1000)
+
+
+def _resnet(root: str, name: str) -> Task:
     from huggingface_hub import hf_hub_download
     from safetensors.torch import load_file
-    from torchvision.models import resnet18
+    from torchvision.models import get_model
 
-    model = resnet18()
-    model.load_state_dict(load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")))
-    model.fc = nn.Linear(512, 10)
+    model = get_model(name)
+    model.load_state_dict(load_file(hf_hub_download(f"timm/{name}.a1_in1k", "model.safetensors")))
+    model.fc = nn.Linear(model.fc.in_features, 10)
+    return _on_digits(model, model, 40, root)
 
-    def loss(images: Tensor, labels: Tensor) -> Tensor:
-        images = interpolate(images, 40, mode="bilinear").expand(-1, 3, -1, -1)
-        return cross_entropy(model(images), labels)
 
-    return Task(model, loss, data.digits(root), 32, 1000)
+def _dinov2(root: str) -> Task:
+    from transformers import AutoModel
+
+    body, head = AutoModel.from_pretrained("facebook/dinov2-small"), nn.Linear(384, 10)
+    return _on_digits(nn.ModuleList([body, head]), lambda x: head(body(x).pooler_output), 42, root)
+
+
+def _t5(root: str) -> Task:
+    """From twelve tokens, write their last four and the next four."""
+    from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
+
+    name = "google-t5/t5-small"
+    model = AutoModelForSeq2SeqLM.from_pretrained(name)
+
+    def loss(text: Tensor) -> Tensor:
+        return model(text[:, :12], labels=text[:, 8:].contiguous()).loss
+
+    windows = data.reference_windows(AutoTokenizer.from_pretrained(name).encode, 16)
+    return Task(model.train(), loss, (windows,), 8, 320)
 
 
 def _minilm(root: str, adapters: bool) -> Task:
@@ -72,7 +96,10 @@ def _gpt2(root: str) -> Task:
 
 # With the rate at which the search for AdamW's starts.
 TASKS: dict[str, tuple[Callable[[str], Task], float]] = {
-    "resnet18": (_resnet, 0.004),
+    "resnet18": (partial(_resnet, name="resnet18"), 0.004),
+    "resnet50": (partial(_resnet, name="resnet50"), 0.008),
+    "dinov2": (_dinov2, 0.00003),
+    "t5": (_t5, 0.002),
     "minilm": (partial(_minilm, adapters=False), 0.0005),
     "minilm-adapters": (partial(_minilm, adapters=True), 0.008),
     "distilgpt2-adapters": (_gpt2, 0.008),
