@@ -64,7 +64,8 @@ def test_only_a_new_layer_contracts(start, shrinks):
 @pytest.mark.parametrize(("growth", "excess"), [(2.0, 0.9), (4.0, 0.35)])
 def test_a_matrix_that_has_outgrown_its_start_is_spared(growth, excess):
     found = torch.tensor(0.9)
-    contraction.spare(found, torch.tensor(0.5), torch.tensor(growth), torch.tensor(False))
+    no = torch.tensor(False)
+    contraction.spare(found, torch.tensor(0.5), torch.tensor(growth), no, no)
     assert found.item() == pytest.approx(excess)
 
 

@@ -29,24 +29,31 @@ def observe(excess: Tensor, slope: Tensor, chance: Tensor) -> None:
     excess.lerp_(slope.sub(chance, alpha=FLAT).sign_(), NEWEST)
 
 
-def spare(excess: Tensor, insensitivity: Tensor, growth: Tensor, is_vector: Tensor) -> None:
+def spare(
+    excess: Tensor, insensitivity: Tensor, growth: Tensor, is_vector: Tensor, is_large_head: Tensor
+) -> None:
     """Hold at `CHANCE` the `excess` of vectors, and of matrices that weigh little or have grown.
 
     A branch whose use shows only later, such as a table of positions, is noise at first. The loss
-    would have it shrink to nothing, and it could not grow back.
+    would have it shrink to nothing, and it could not grow back. A large head has a floor.
     """
-    spared = insensitivity.gt(1.0).logical_or_(growth > OUTGROWN).logical_or_(is_vector)
+    spared = insensitivity.gt(1.0).logical_or_(growth > OUTGROWN)
+    spared.masked_fill_(is_large_head, False).logical_or_(is_vector)
     torch.where(spared, excess.clamp_max(CHANCE), excess, out=excess)
 
 
+def may_contract(first_gain: Tensor, is_large_head: Tensor) -> Tensor:
+    return first_gain.gt(LEAST_GAIN).logical_or_(is_large_head)
+
+
 def share(
-    excess: Tensor, rate: Tensor, first_gain: Tensor, balance: Tensor, fraction: float
+    excess: Tensor, rate: Tensor, allowed: Tensor, balance: Tensor, fraction: float
 ) -> Tensor:
     """What a matrix loses of its weights, during steps whose fractions add up to `fraction`.
 
     Frequencies, whose `balance` is below the usual least, bear as little of this as of a step.
     """
-    pace = rate.clamp_max(FULL_RATE).mul_(first_gain > LEAST_GAIN)
+    pace = rate.clamp_max(FULL_RATE).mul_(allowed)
     pace.mul_(balance.clamp_max(LEAST_BALANCE))
     speed = SPEED * fraction / (1 - CHANCE) / FULL_RATE / LEAST_BALANCE
     return excess.sub(CHANCE).mul_(pace).mul_(speed).clamp_(0.0, MOST)

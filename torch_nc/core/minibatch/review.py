@@ -13,6 +13,7 @@ from torch_nc.steps import (
     contraction,
     extrapolation,
     first_weights,
+    large_head,
     relative_length,
     rounding,
 )
@@ -61,7 +62,8 @@ def lengths(
         if penalties is not None:
             radial.addcmul_(penalties, norms.square(), value=-1)
         contraction.observe(pack.excess, radial, norms.mul_(sizes))
-        contraction.spare(pack.excess, insensitivity, growth, pack.is_vector)
+        heads = large_head.is_still_large(pack.size, pack.least_size, pack.least_gain)
+        contraction.spare(pack.excess, insensitivity, growth, pack.is_vector, heads)
     way = pack.spare.sub_(pack.average)
     slopes = pack.dots(way, pack.work)
     # A matrix's steps already grow with its size, so it hurries only to take back a cut.

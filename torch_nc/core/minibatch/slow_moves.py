@@ -14,6 +14,7 @@ from torch_nc.steps import (
     deflation,
     extrapolation,
     first_weights,
+    large_head,
     pursuit,
     row_norms,
 )
@@ -54,7 +55,9 @@ def add(
 
 def contract(pack: Pack, weights: list[Tensor], rates: Tensor, fraction: float) -> None:
     """Add to the step in `work` the contraction of steps whose fractions add up to `fraction`."""
-    lost = contraction.share(pack.excess, rates, pack.least_gain, pack.balance, fraction)
+    heads = large_head.is_still_large(pack.size, pack.least_size, pack.least_gain)
+    allowed = contraction.may_contract(pack.least_gain, heads)
+    lost = contraction.share(pack.excess, rates, allowed, pack.balance, fraction)
     contraction.shrink_sizes(pack.size, pack.least_size, lost)
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)

@@ -7,7 +7,14 @@ from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review, schedule, slow_moves
 from torch_nc.core.minibatch.bucket import SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.steps import averaging, extrapolation, first_weights, hidden_biases, relative_length
+from torch_nc.steps import (
+    averaging,
+    extrapolation,
+    first_weights,
+    hidden_biases,
+    large_head,
+    relative_length,
+)
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 24
 PEAK_RISE, PEAK_FALL = 2.0, 0.005  # of a gradient's recent peak in a step; it first falls faster
@@ -22,21 +29,31 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     starts = [(p.shape, size) for p, size in zip(pack.params, pack.size, strict=True)]
     pack.least_size.copy_(torch.stack([first_weights.least_size(*s) for s in starts]))
     pack.least_gain.copy_(torch.stack([first_weights.large_start_gain(*s) for s in starts]))
-    if pack.matrices:
-        pack.least_gain.clamp_max_(_trained_gains(pack))
-    pack.gain.copy_(pack.least_gain)
     shapes = [p.shape for p in pack.params]
+    usual = pack.from_host(large_head.usual_sizes(shapes))
+    # A narrow head is large, but holds no points. With their low gain it would never contract.
+    pack.least_gain.masked_fill_(large_head.is_large(pack.size, usual) & pack.is_narrow, 1.0)
+    if pack.matrices:
+        stacks = (pack.whole(bucket, bucket.scratch[SPARE]) for bucket in pack.matrices)
+        _start_trained(pack, [first_weights.correlation_score(stack) for stack in stacks], usual)
+    pack.gain.copy_(pack.least_gain)
     pack.least_size.copy_(hidden_biases.least_sizes(shapes, pack.least_size, pack.least_gain))
 
 
-def _trained_gains(pack: Pack) -> Tensor:
-    """From the weights in `spare`."""
-    pack.number.fill_(1.0)
-    scores = []
-    for bucket in pack.matrices:
-        scores.append(first_weights.correlation_score(pack.whole(bucket, bucket.scratch[SPARE])))
-        bucket.number.copy_(first_weights.own_gain(scores[-1])[:, None, None])
-    return pack.number.minimum(first_weights.model_gain(scores))
+def _start_trained(pack: Pack, scores: list[Tensor], usual: Tensor) -> None:
+    """Lower the first gains, and a large head's size to the `usual`, by the buckets' `scores`."""
+    own = first_weights.own_gain(_by_parameter(pack, scores))
+    pack.least_gain.clamp_max_(own.minimum(first_weights.model_gain(scores)))
+    highest = _by_parameter(pack, [same.max() for same in scores])
+    pack.least_size.copy_(large_head.least_sizes(pack.least_size, usual, pack.least_gain, highest))
+
+
+def _by_parameter(pack: Pack, by_bucket: list[Tensor]) -> Tensor:
+    """The matrices' numbers, with zeros for the rest."""
+    pack.number.zero_()
+    for bucket, numbers in zip(pack.matrices, by_bucket, strict=True):
+        bucket.number.copy_(numbers.view(-1, 1, 1))
+    return pack.number.clone()
 
 
 def move(
