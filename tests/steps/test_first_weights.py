@@ -49,6 +49,15 @@ def test_a_trained_matrix_starts_gently_among_new_ones_of_any_shape():
     assert first_gains([new[0], trained, *new[1:]]) == [1, 1 / 16, 1, 1, 1, 1]
 
 
+@pytest.mark.parametrize(
+    ("shape", "gain"), [((32, 72), 1 / 64), ((32, 8, 9), 1 / 64), ((32, 8, 3, 3), 1 / 16)]
+)
+def test_convolutions_of_images_do_not_count_as_depth(shape, gain):
+    torch.manual_seed(0)
+    body = (torch.randn(79, 32, 4) @ torch.randn(4, 72) / 20).view(79, *shape)
+    assert set(first_gains([*map(torch.clone, body), torch.randn(10, 32) / 10])) == {gain}
+
+
 def test_among_thousands_of_new_matrices_none_does_so_by_chance():
     torch.manual_seed(0)
     weights = torch.randn(4000, 8, 8) / 10

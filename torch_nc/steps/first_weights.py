@@ -16,7 +16,7 @@ NARROW, NARROW_SIZE = 3, 0.03  # so few rows or columns are points or a grid, an
 FREQUENCY_SIZE = 0.15  # under a sine layer's on three coordinates, and over a usual head's
 LARGE_SIZE, LARGE_GAIN = 0.25, 1 / 8  # past that size the first gain falls, at most to this
 TRAINED_GAIN, GENTLEST_GAIN = 1 / 16, 1 / 128
-SHALLOW = 40  # matrices: with more, the trained gain falls as the square of their number
+SHALLOW = 40  # with a greater `depth`, the trained gain falls as its square
 TRAINED_SCORE, SURE_SCORE = 4.0, 8.0  # one new matrix in a thousand passes the first by chance
 JUDGED = 8  # with fewer rows or columns, a matrix has no score
 
@@ -99,7 +99,12 @@ def correlation_score(matrices: Tensor) -> Tensor:
     return excess.triu(1).sum((1, 2)) / matrices.shape[1]
 
 
-def model_gain(scores_by_shape: list[Tensor]) -> Tensor:
+def depth(shapes: Sequence[Sequence[int]]) -> int:
+    """The matrices that can be judged, but for convolutions of images, which bear longer steps."""
+    return sum(len(s) in (2, 3) and min(s[0], math.prod(s[1:])) >= JUDGED for s in shapes)
+
+
+def model_gain(scores_by_shape: list[Tensor], depth: int) -> Tensor:
     """Low if half of the matrices look trained, so that fine-tuning keeps what they know.
 
     It is lower in a deep network, whose layers' changes add up. It is lowest if none can be a new
@@ -110,9 +115,9 @@ def model_gain(scores_by_shape: list[Tensor]) -> Tensor:
     scores = torch.cat(scores_by_shape)
     trained, judged = scores > TRAINED_SCORE, scores.isfinite()
     count = judged.sum().to(scores).clamp_min_(1)
-    new_head = (SHALLOW / count).clamp_max_(1.0).square_().mul_(TRAINED_GAIN)
+    new_head = max(TRAINED_GAIN * (SHALLOW / max(depth, SHALLOW)) ** 2, GENTLEST_GAIN)
     no_head = torch.stack([same.max() for same in scores_by_shape]).min() > TRAINED_SCORE
-    low = new_head.masked_fill_(no_head, 0.0).clamp_min_(GENTLEST_GAIN)
+    low = torch.full_like(count, new_head).masked_fill_(no_head, GENTLEST_GAIN)
     return torch.where(2 * trained.sum() >= count, low, 1.0)
 
 

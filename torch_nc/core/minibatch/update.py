@@ -43,7 +43,8 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
 def _start_trained(pack: Pack, scores: list[Tensor], usual: Tensor) -> None:
     """Lower the first gains, and a large head's size to the `usual`, by the buckets' `scores`."""
     own = first_weights.own_gain(_by_parameter(pack, scores))
-    pack.least_gain.clamp_max_(own.minimum(first_weights.model_gain(scores)))
+    depth = first_weights.depth([p.shape for p in pack.params])
+    pack.least_gain.clamp_max_(own.minimum(first_weights.model_gain(scores, depth)))
     highest = _by_parameter(pack, [same.max() for same in scores])
     pack.least_size.copy_(large_head.least_sizes(pack.least_size, usual, pack.least_gain, highest))
 
