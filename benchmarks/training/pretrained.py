@@ -40,6 +40,14 @@ def _resnet(root: str, name: str) -> Task:
     return _on_digits(model, model, 40, root)
 
 
+def _mobilenet(root: str) -> Task:
+    """With the new head that timm gives it, which is ten times as large as PyTorch's."""
+    import timm
+
+    model = timm.create_model("mobilenetv2_100.ra_in1k", pretrained=True, num_classes=10)
+    return _on_digits(model, model, 40, root)
+
+
 def _dinov2(root: str) -> Task:
     from transformers import AutoModel
 
@@ -98,6 +106,7 @@ def _gpt2(root: str) -> Task:
 TASKS: dict[str, tuple[Callable[[str], Task], float]] = {
     "resnet18": (partial(_resnet, name="resnet18"), 0.004),
     "resnet50": (partial(_resnet, name="resnet50"), 0.008),
+    "mobilenetv2": (_mobilenet, 0.002),
     "dinov2": (_dinov2, 0.00003),
     "t5": (_t5, 0.002),
     "minilm": (partial(_minilm, adapters=False), 0.0005),
