@@ -110,6 +110,15 @@ def teacher_classes() -> tuple[Tensor, Tensor]:
 
 
 @cache
+def subject_classes(count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Those features, mixed in each subject's own way, the subjects, and the labels."""
+    generator, (x, labels) = _generator(), teacher_classes()
+    mixings = torch.randn(count, 32, 32, generator=generator) / 16 + torch.eye(32)
+    subject = torch.randint(count, labels.shape, generator=generator)
+    return (x @ mixings)[subject, torch.arange(len(x))], subject, labels
+
+
+@cache
 def raw_table() -> tuple[Tensor, Tensor]:
     """Columns whose sizes run from 0.1 to 100, some far off centre, and a target near 500."""
     generator = _generator()

@@ -61,8 +61,12 @@ def muon(task: Task, lr: float) -> Entrant:
     tables = {m.weight for m in task.model.modules() if isinstance(m, nn.Embedding)}
     matrices = [p for p in _trained(task) if p.ndim > 1]
     hidden = [p for p in matrices[:-1] if p not in tables and len(p) > 1] or matrices
+    kernels = {m.weight for m in task.model.modules() if isinstance(m, nn.Conv1d)}
+    sliced = {p for p in hidden if p.ndim == 3 and p not in kernels}
+    hidden = [p for p in hidden if p not in sliced or p.shape[1] > 1]  # not an ensemble's biases
     rest = [p for p in _trained(task) if p not in set(hidden)]
-    return _plain(task, Muon(hidden, lr, WEIGHT_DECAY), *([_adamw(rest, lr)] if rest else []))
+    others = [_adamw(rest, lr)] if rest else []
+    return _plain(task, Muon(hidden, lr, WEIGHT_DECAY, sliced), *others)
 
 
 def soap(task: Task, lr: float) -> Entrant:

@@ -2,11 +2,12 @@
 
 torch's works in bfloat16, whose products take up to 40 times longer on a CPU that lacks them.
 This one takes the faster precision, orthogonalises equal shapes together, and flattens kernels.
+A tensor among `sliced` holds several matrices, and each is orthogonalised alone.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 
 import torch
 from torch import Tensor
@@ -31,20 +32,29 @@ def orthogonalised(stack: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    def __init__(self, params: Iterable[Tensor], lr: float, weight_decay: float) -> None:
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        lr: float,
+        weight_decay: float,
+        sliced: Set[Tensor] = frozenset(),
+    ) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
         by_shape = defaultdict(list)
         for p in self.param_groups[0]["params"]:
-            by_shape[p.shape].append(p)
-        self.stacks = [(same, torch.stack(same).detach().zero_()) for same in by_shape.values()]
+            by_shape[p.shape, p in sliced].append(p)
+        self.stacks = [
+            (same, torch.stack(same).detach().zero_().flatten(0, int(is_sliced)))
+            for (_, is_sliced), same in by_shape.items()
+        ]
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         lr, decay = (self.param_groups[0][key] for key in ("lr", "weight_decay"))
         for params, momentum in self.stacks:
-            gradients = torch.stack([p.grad for p in params])
+            gradients = torch.stack([p.grad for p in params]).view_as(momentum)
             momentum.lerp_(gradients, 1 - MOMENTUM)
             steps = orthogonalised(gradients.lerp_(momentum, MOMENTUM).flatten(2))
             length = 0.2 * lr * math.sqrt(max(steps.shape[1:]))
-            for p, step in zip(params, steps, strict=True):
+            for p, step in zip(params, steps.chunk(len(params)), strict=True):
                 p.mul_(1 - lr * decay).sub_(step.reshape_as(p), alpha=length)

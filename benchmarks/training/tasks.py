@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, mse_loss, normalize
 
-from benchmarks.training import data, networks, tables
+from benchmarks.training import data, networks, stacked, tables
 from benchmarks.training.task import Task, classifier, next_character, regression
 from examples.models import mlp
 
@@ -210,8 +210,14 @@ WIDE_HELD_OUT: dict[str, Callable[[str], Task]] = {
     "wide-autoencoder": partial(_autoencoder, widths=(196, 500, 250, 30)),
     "wide-diffusion": partial(_diffusion, width=256),
 }
+# Many matrices in one tensor.
+STACKED: dict[str, Callable[[str], Task]] = {
+    "experts": stacked.experts,
+    "ensemble": stacked.ensemble,
+    "subjects": stacked.subjects,
+}
 SMALL, WIDE = DESIGN | HELD_OUT, WIDE_DESIGN | WIDE_HELD_OUT
-TASKS = SMALL | WIDE
+TASKS = SMALL | WIDE | STACKED
 
 
 def seconds(name: str) -> float:

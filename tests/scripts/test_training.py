@@ -102,6 +102,18 @@ def test_the_rival_muon_takes_the_steps_of_torchs():
     assert (flat(ours) - flat(theirs)).norm() < 0.02 * (flat(theirs) - flat(start)).norm()
 
 
+def test_the_rival_muon_steps_the_slices_of_a_stack_as_it_would_alone():
+    from benchmarks.training.muon import Muon
+
+    stacks = [torch.randn(3, 6, 10, requires_grad=True) for _ in range(2)]
+    slices = [part.clone().requires_grad_() for part in torch.cat(stacks).detach()]
+    for p, gradient in zip(slices, torch.randn(6, 6, 10), strict=True):
+        p.grad = gradient
+    stacks[0].grad, stacks[1].grad = torch.stack([p.grad for p in slices]).chunk(2)
+    Muon(stacks, 0.1, 0.3, set(stacks)).step(), Muon(slices, 0.1, 0.3).step()
+    torch.testing.assert_close(flat(stacks), flat(slices))
+
+
 def test_the_race_on_published_models_tunes_adamw_and_reports(monkeypatch, capsys):
     from benchmarks.training import pretrained
 

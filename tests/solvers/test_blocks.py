@@ -16,6 +16,14 @@ def test_factors_are_a_bounded_multiple_of_their_matrix(rows, columns, limit):
     assert max(left * rows, right * columns) <= max(256**2, rows * columns)
 
 
+@given(st.integers(2, 256), st.integers(4, 10**4), st.integers(16, 10**4), st.integers(0, 2048))
+@settings(deadline=None, derandomize=True)
+def test_no_block_of_a_stack_reaches_into_the_next_slice(slices, height, columns, limit):
+    left, right = factor_widths(slices * height, columns, limit, slices)
+    assert height % left == 0
+    assert max(left * slices * height, right * columns) <= max(256**2, slices * height * columns)
+
+
 @given(st.integers(64, 10**5), st.integers(32, 10**5))
 @settings(deadline=None, derandomize=True)
 def test_inputs_of_any_number_get_wide_blocks(rows, columns):

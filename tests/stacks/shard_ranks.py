@@ -19,16 +19,26 @@ from torch_nc.steps import extrapolation
 WRAPPERS = ["ddp", "fsdp", "process_group"]
 
 
+class Experts(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(3, 7, 16) / 4)
+
+    def forward(self, x):
+        return (x @ self.weight).tanh().sum(0)[:, :7]
+
+
 @patch.multiple(schedule, FIRST_SLOW_TICK=4, LEAST_SLOW_INTERVAL=4)
 @patch.object(extrapolation, "NOISY", 1.2)  # so that it acts from the start
 def run(wrapper=None):
     """Averaged weights, and the matrices inverted.
 
-    Rows split unevenly and inside blocks, one shard is empty, and one side is padded. One
-    layer starts late and misses some steps.
+    Rows split unevenly and inside blocks, one shard is empty, and one side is padded. The
+    slices of a stack split unevenly. One layer starts late and misses some steps.
     """
     torch.manual_seed(0)
     layers = [nn.Linear(*pair) for pair in pairwise([5, 7, 301, 7, 7, 135, 135, 189, 257, 1])]
+    layers.insert(4, Experts())
     model = nn.Sequential(*(m for layer in layers for m in (layer, nn.Tanh()))).double()
     x, forward, options = torch.randn(12, 16, 5).double(), model, {}
     if wrapper == "ddp":

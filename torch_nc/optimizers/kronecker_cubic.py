@@ -104,6 +104,11 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
         params, state = self._positions(saved["param_groups"]), saved["state"]
         if version <= 2:
             state = migration.per_parameter(records, list(params.values()))
+        elif version <= 10:
+            state = {
+                key: migration.with_stack_scales(state[key], params[key])
+                for key in state.keys() & params.keys()
+            }
         limit = records["options"].get("max_factor_size", FACTOR_SIZE)
         return {
             key: migration.with_todays_factors(entry, params[key], limit)

@@ -17,24 +17,30 @@ EXPANSION = 4  # the most that a hidden layer usually widens its input
 THIN = 3  # rows, which are the samples that one gradient gives the right factor
 
 
-def factor_widths(rows: int, columns: int, limit: int) -> tuple[int, int]:
+def factor_widths(rows: int, columns: int, limit: int, slices: int = 1) -> tuple[int, int]:
     """The widths of the left factor's blocks and of the right one's. 1 stands for no factor.
 
     Many rows that are no small multiple of the columns are likely to be tokens or pixels. Mixing
     those does harm, and their scales change too fast for a root that is seldom renewed.
+    If the `rows` are those of several `slices`, no block reaches from one into the next.
     """
     if columns == 1:
         return 1, 1
-    expands = rows % columns == 0 and rows <= EXPANSION * columns
-    mixed = expands or rows <= max(SMALL_SIDE, columns)
-    left = _width(rows, columns, limit, pads=False) if mixed else 1
-    return left, _width(columns, rows, limit, pads=True)
+    height = rows // slices
+    expands = height % columns == 0 and height <= EXPANSION * columns
+    mixed = expands or height <= max(SMALL_SIDE, columns)
+    left = _width(height, _widest(rows, columns, limit), pads=False) if mixed else 1
+    return left, _width(columns, _widest(columns, rows, limit), pads=True)
 
 
-def _width(side: int, other: int, limit: int, *, pads: bool) -> int:
-    """Inputs come in any number. Where no divisor is wide enough, their last block is padded."""
+def _widest(side: int, other: int, limit: int) -> int:
     affordable = max(other, SMALL_SIDE**2 // side)
-    widest = min(limit, side, affordable) if affordable >= NARROWEST else 1
+    return min(limit, affordable) if affordable >= NARROWEST else 1
+
+
+def _width(side: int, widest: int, *, pads: bool) -> int:
+    """Inputs come in any number. Where no divisor is wide enough, their last block is padded."""
+    widest = min(widest, side)
     if side <= min(widest, WHOLE):
         return side
     divisors = (width for width in range(1, widest + 1) if side % width == 0)
@@ -43,10 +49,12 @@ def _width(side: int, other: int, limit: int, *, pads: bool) -> int:
     return ceil(side / ceil(side / wanted)) if pads and 2 * divisor < wanted else divisor
 
 
-def shorter_side(rows: int, columns: int, limit: int) -> Literal["left", "right"] | None:
-    """The one that is orthogonalised, if it has a dense factor."""
-    left, right = factor_widths(rows, columns, limit)
-    if rows < columns:
+def orthogonalised_side(
+    rows: int, columns: int, limit: int, slices: int = 1
+) -> Literal["left", "right"] | None:
+    """The shorter one, if it has a dense factor. Only the left tells a stack's slices apart."""
+    left, right = factor_widths(rows, columns, limit, slices)
+    if rows < columns or (slices > 1 and left > 1):
         return "left" if left > 1 else None
     return "right" if right > 1 else None
 

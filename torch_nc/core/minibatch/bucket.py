@@ -17,6 +17,7 @@ class Bucket:
     """Parameters of one matrix shape. Each tensor here has one slice for each of them."""
 
     rows: int
+    height: int  # of one slice of a stack, or else all rows
     own: slice  # the rows that this process holds
     chunk: int  # the most that any process holds
     scratch: list[Tensor]
@@ -28,7 +29,7 @@ class Bucket:
     right: Factor | None
     row_scales: Tensor | None
     column_scales: Tensor | None
-    short: Factor | None  # that of the shorter side
+    short: Factor | None  # the one that is orthogonalised
     orthogonalised_root: Tensor | None  # a batch of blocks, which steps use in place of its root
 
     @property

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_nc.core.minibatch.pack import matrix_shape
+from torch_nc.core.minibatch.shapes import is_stack, matrix_shape
 from torch_nc.objective.shards import local
-from torch_nc.solvers.blocks import factor_widths, shorter_side
+from torch_nc.solvers.blocks import factor_widths, orthogonalised_side
 from torch_nc.solvers.whitening import damped, input_weights, inverse_root
 
 _NOISE_SHARE = 0.25  # of a gradient's size, that its momentum has in pure noise
@@ -29,7 +29,7 @@ def per_parameter(records: dict[str, Any], params: list[Tensor]) -> dict[int, di
     if old.get("momentum") is None:
         return {}
     positions = records["progress"]["positions"]
-    shapes = [matrix_shape(params[k]) for k in positions]
+    shapes = [matrix_shape(params[k])[:2] for k in positions]
     sizes = [rows * columns for rows, columns in shapes]
     if not isinstance(old["momentum"], Tensor) or old["momentum"].shape != (sum(sizes),):
         raise ValueError("The saved momentum is damaged. Load an intact checkpoint.")
@@ -52,6 +52,36 @@ def per_parameter(records: dict[str, Any], params: list[Tensor]) -> dict[int, di
     return state
 
 
+def with_stack_scales(entry: dict[str, Any], param: Tensor) -> dict[str, Any]:
+    """From format 3 to 10, a stack had one row for each slice.
+
+    The diagonals of its moments become the scales of today's rows and columns.
+    """
+    if not is_stack(param) or "momentum" not in entry:
+        return entry
+    slices, height, _ = param.shape
+    width = height * matrix_shape(param).columns
+    by_slice = _scales(entry, "left", "row_moments", slices)
+    within = _scales(entry, "right", "column_moments", width).view(height, -1)
+    sides = ("left_", "right_", "orthogonalise")
+    return {name: value for name, value in entry.items() if not name.startswith(sides)} | {
+        "row_moments": by_slice.outer(_relative(within.mean(1))).flatten(),
+        "column_moments": within.mean(0),
+    }
+
+
+def _scales(entry: dict[str, Any], side: str, name: str, size: int) -> Tensor:
+    """A side's own, or else those that its dense factor implies."""
+    scales: Tensor | None = entry.get(name)
+    if scales is not None:
+        return scales
+    return _relative(entry[f"{side}_moments"].diagonal(dim1=1, dim2=2).flatten()[:size])
+
+
+def _relative(squares: Tensor) -> Tensor:
+    return squares / squares.mean().clamp_min(1e-30)
+
+
 def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dict[str, Any]:
     """Up to format 6, a very long side of a thin matrix had narrow blocks and not scales.
 
@@ -61,13 +91,14 @@ def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dic
     """
     entry = {name: value for name, value in entry.items() if name != "orthogonaliser"}
     orthogonalised = entry.pop("orthogonalised_root", None)
-    rows, columns = matrix_shape(param)
+    rows, columns, slices = matrix_shape(param)
+    widths = factor_widths(rows, columns, limit, slices)
     sides = ("left", "row_moments", rows), ("right", "column_moments", columns)
-    for (side, scales, size), width in zip(sides, factor_widths(rows, columns, limit), strict=True):
+    for (side, scales, size), width in zip(sides, widths, strict=True):
         if width == 1:
             if entry.pop(f"{side}_root", None) is not None:
-                diagonal = entry.pop(f"{side}_moments").diagonal(dim1=1, dim2=2).flatten()[:size]
-                entry.setdefault(scales, diagonal / diagonal.mean().clamp_min(1e-30))
+                entry[scales] = _scales(entry, side, scales, size)
+                del entry[f"{side}_moments"]
             continue
         old, squares = entry.get(f"{side}_moments"), entry.pop(scales, None)
         if squares is not None:
@@ -81,7 +112,8 @@ def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dic
         matrices = damped(moments[None])[0]
         weights = input_weights(matrices) if side == "right" else 1.0
         entry[f"{side}_root"] = inverse_root(matrices) * weights
-    if (root := entry.get(f"{shorter_side(rows, columns, limit)}_root")) is not None:
+    short = orthogonalised_side(rows, columns, limit, slices)
+    if (root := entry.get(f"{short}_root")) is not None:
         fits = orthogonalised is not None and orthogonalised.numel() == root.numel()
         entry["orthogonalised_root"] = orthogonalised.reshape_as(root) if fits else root
     return entry

@@ -21,8 +21,9 @@ from torch_nc.capture.torch_private import (
     hardshrink_backward,
 )
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
+from torch_nc.core.minibatch.shapes import MatrixShape, matrix_shape
 from torch_nc.objective.shards import Shards, local, spread_like
-from torch_nc.solvers.blocks import factor_widths, shorter_side
+from torch_nc.solvers.blocks import factor_widths, orthogonalised_side
 from torch_nc.solvers.whitening import Estimator, Factor
 from torch_nc.steps.first_weights import NARROW
 
@@ -47,13 +48,6 @@ NUMBERS = {
 }
 
 
-def matrix_shape(param: Tensor) -> tuple[int, int]:
-    """The first dimension by the rest. A vector is one column."""
-    size = param.numel() * (2 if param.is_complex() else 1)
-    rows = len(param) if param.ndim > 1 else size
-    return rows, size // rows
-
-
 def state_dtype(param: Tensor) -> torch.dtype:
     return torch.float64 if param.dtype in (torch.float64, torch.complex128) else torch.float32
 
@@ -66,9 +60,9 @@ class Pack:
     """
 
     def __init__(self, params: list[Tensor], shards: Shards, limit: int) -> None:
-        by_shape: dict[tuple[int, int, int], list[Tensor]] = defaultdict(list)
+        by_shape: dict[tuple[MatrixShape, int], list[Tensor]] = defaultdict(list)
         for p in params:
-            by_shape[(*matrix_shape(p), len(p) if shards.split else 1)].append(p)
+            by_shape[matrix_shape(p), len(p) if shards.split else 1].append(p)
         self.params, self.shards = [p for same in by_shape.values() for p in same], shards
         like = torch.empty(0, dtype=state_dtype(params[0]), device=params[0].device)
         parts = [local(p.data) for p in self.params]
@@ -80,8 +74,9 @@ class Pack:
         self.work_parts, self.spare_parts, self.extra_parts = map(self.split, self._scratch)
         large = self.work.numel() > (KEPT_ON_CPU if like.is_cpu else KEPT_SCRATCH)
         self._returned = [flat.untyped_storage() for flat in self._scratch if large]
-        shapes = [matrix_shape(p) for p in self.params]
-        self.root_size = like.new_tensor([math.sqrt(m * n) for m, n in shapes])
+        wholes = [matrix_shape(p) for p in self.params]
+        shapes = [whole.one_slice for whole in wholes]
+        self.root_size = like.new_tensor([math.sqrt(m * n) for m, n, _ in wholes])
         self.longer_side = like.new_tensor([max(shape) for shape in shapes])
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
         self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
@@ -101,7 +96,7 @@ class Pack:
         self.number, self.zero = like.new_zeros(len(parts)), like.new_zeros(())
         # What `numbers` decide: a part of each step's norm, and its share of slow momentum.
         self.reach, self.slow_share = derived = like.new_zeros(2, len(parts))
-        scales = (sum(_diagonal_sides(*shape, limit)) for shape in shapes)
+        scales = (sum(_diagonal_sides(whole, limit)) for whole in wholes)
         self.moments = like.new_zeros(sum(scales))
         self.sums, self.terms = torch.zeros_like(self.moments), torch.ones_like(self.moments)
         self.stored = [self.momentum, self.average, self.numbers, self.moments, derived]
@@ -215,8 +210,8 @@ class Pack:
         for storage in self._returned:
             storage.resize_(self.work.nbytes * held)
 
-    def _bucket(self, count: int, rows: int, columns: int, length: int, limit: int) -> Bucket:
-        first, entry, _ = self._taken
+    def _bucket(self, count: int, matrix: MatrixShape, length: int, limit: int) -> Bucket:
+        (rows, columns, slices), (first, entry, _) = matrix, self._taken
         own, chunk = self.shards.rows(length, rows // length)
         shape, views = (count, own.stop - own.start, columns), self.views[first : first + count]
         self._taken[:2] = first + count, entry + math.prod(shape)
@@ -242,16 +237,18 @@ class Pack:
             self.stored += [publish(f"{name}_{part}", stack) for part, stack in first.items()]
             return Factor(**first)
 
-        widths = factor_widths(rows, columns, limit)
+        widths = factor_widths(rows, columns, limit, slices)
         left, right = dense("left", rows, widths[0]), dense("right", columns, widths[1])
-        scaled_rows, scaled_columns = _diagonal_sides(rows, columns, limit)
-        short = {"left": left, "right": right, None: None}[shorter_side(rows, columns, limit)]
+        scaled_rows, scaled_columns = _diagonal_sides(matrix, limit)
+        side = orthogonalised_side(rows, columns, limit, slices)
+        short = {"left": left, "right": right, None: None}[side]
         root = None
         if short is not None:
             root = publish("orthogonalised_root", short.root.clone()).flatten(0, 1)
             self.stored.append(root)
         return Bucket(
             rows,
+            rows // slices,
             own,
             chunk,
             scratch,
@@ -267,7 +264,8 @@ class Pack:
         )
 
 
-def _diagonal_sides(rows: int, columns: int, limit: int) -> tuple[int, int]:
+def _diagonal_sides(matrix: MatrixShape, limit: int) -> tuple[int, int]:
     """How many scales the rows and the columns have."""
-    left, right = factor_widths(rows, columns, limit)
+    rows, columns, slices = matrix
+    left, right = factor_widths(rows, columns, limit, slices)
     return rows * (left == 1), columns * (right == 1 < columns)

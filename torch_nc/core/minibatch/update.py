@@ -7,6 +7,7 @@ from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review, schedule, slow_moves
 from torch_nc.core.minibatch.bucket import SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
+from torch_nc.core.minibatch.shapes import layer_shape
 from torch_nc.steps import (
     averaging,
     extrapolation,
@@ -26,7 +27,7 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     foreach_copy_(pack.spare_parts, weights)
     pack.average.copy_(pack.spare)
     pack.size.copy_(pack.sizes(pack.spare_parts))
-    starts = [(p.shape, size) for p, size in zip(pack.params, pack.size, strict=True)]
+    starts = [(layer_shape(p), size) for p, size in zip(pack.params, pack.size, strict=True)]
     pack.least_size.copy_(torch.stack([first_weights.least_size(*s) for s in starts]))
     pack.least_gain.copy_(torch.stack([first_weights.large_start_gain(*s) for s in starts]))
     shapes = [p.shape for p in pack.params]
@@ -34,7 +35,8 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
     # A narrow head is large, but holds no points. With their low gain it would never contract.
     pack.least_gain.masked_fill_(large_head.is_large(pack.size, usual) & pack.is_narrow, 1.0)
     if pack.matrices:
-        stacks = (pack.whole(bucket, bucket.scratch[SPARE]) for bucket in pack.matrices)
+        # A stack is judged by one slice. Copies of a new matrix would agree like trained rows.
+        stacks = (pack.whole(b, b.scratch[SPARE])[:, : b.height] for b in pack.matrices)
         _start_trained(pack, [first_weights.correlation_score(stack) for stack in stacks], usual)
     pack.gain.copy_(pack.least_gain)
     pack.least_size.copy_(hidden_biases.least_sizes(shapes, pack.least_size, pack.least_gain))
@@ -43,7 +45,7 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
 def _start_trained(pack: Pack, scores: list[Tensor], usual: Tensor) -> None:
     """Lower the first gains, and a large head's size to the `usual`, by the buckets' `scores`."""
     own = first_weights.own_gain(_by_parameter(pack, scores))
-    depth = first_weights.depth([p.shape for p in pack.params])
+    depth = first_weights.depth([layer_shape(p) for p in pack.params])
     pack.least_gain.clamp_max_(own.minimum(first_weights.model_gain(scores, depth)))
     highest = _by_parameter(pack, [same.max() for same in scores])
     pack.least_size.copy_(large_head.least_sizes(pack.least_size, usual, pack.least_gain, highest))
