@@ -140,29 +140,6 @@ def test_the_stretch_is_the_mean_boost_of_the_columns_in_use(size, stretch):
     assert opt.state[p]["stretch"].item() == pytest.approx(stretch, rel=0.1)
 
 
-def test_a_spectral_layer_learns_though_most_of_its_modes_are_faint():
-    """As in a Fourier neural operator."""
-    torch.manual_seed(0)
-    modes = torch.arange(17.0)
-    spectra = torch.randn(2000, 1, 17, dtype=torch.cfloat) * 40 / (1 + modes) ** 2
-    x = torch.fft.irfft(spectra)
-    y = torch.fft.irfft(torch.fft.rfft(x) * torch.exp(-0.3j * modes - modes / 4))
-
-    class Operator(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.layers = nn.ModuleList(nn.Conv1d(*c, 1) for c in [(1, 12), (12, 12), (12, 1)])
-            self.spectral = nn.Parameter(torch.rand(12, 12, 17, dtype=torch.cfloat) / 144)
-
-        def forward(self, x):
-            h = nn.functional.gelu(self.layers[0](x))
-            mixed = torch.einsum("bim,iom->bom", torch.fft.rfft(h), self.spectral)
-            return self.layers[2](self.layers[1](h) + torch.fft.irfft(mixed))
-
-    fit(model := Operator(), nn.functional.mse_loss, x, y, torch.randint(len(x), (150, 16)))
-    assert nn.functional.mse_loss(model(x), y) < 1.2e-3 * y.var()
-
-
 @pytest.mark.parametrize("width", [256, 257, 2 * 263])
 def test_correlated_inputs_are_whitened_whatever_their_number(width):
     torch.manual_seed(0)

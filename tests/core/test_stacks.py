@@ -33,7 +33,7 @@ def read_as_one_matrix(monkeypatch):
     ],
 )
 def test_what_counts_as_a_stack(shape, expected):
-    assert shapes.matrix_shape(torch.empty(shape)) == expected
+    assert shapes.matrix_shape(torch.empty(shape))[:3] == expected
 
 
 @pytest.mark.parametrize("shape", [(3, 6, 16), (2, 20, 16), (5, 16, 16)])

@@ -5,7 +5,6 @@ ones cost more time than they save steps.
 """
 
 from math import ceil
-from typing import Literal
 
 from torch import Tensor
 
@@ -47,16 +46,6 @@ def _width(side: int, widest: int, *, pads: bool) -> int:
     divisor = min(divisors, key=lambda width: max(width / BLOCK, BLOCK / width), default=1)
     wanted = min(widest, BLOCK)
     return ceil(side / ceil(side / wanted)) if pads and 2 * divisor < wanted else divisor
-
-
-def orthogonalised_side(
-    rows: int, columns: int, limit: int, slices: int = 1
-) -> Literal["left", "right"] | None:
-    """The shorter one, if it has a dense factor. Only the left tells a stack's slices apart."""
-    left, right = factor_widths(rows, columns, limit, slices)
-    if rows < columns or (slices > 1 and left > 1):
-        return "left" if left > 1 else None
-    return "right" if right > 1 else None
 
 
 def is_thin(rows: int, columns: int) -> bool:

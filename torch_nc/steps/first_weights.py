@@ -30,6 +30,14 @@ def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
     return torch.where(size > NEGLIGIBLE_SIZE, size, usual)
 
 
+def spectral_size(channels: Tensor, first_gain: Tensor) -> Tensor:
+    """The least size of new spectral weights: a usual layer's, on so many complex `channels`.
+
+    Each mode is a layer of its own. They are drawn at about 1 / channels², and must grow far.
+    """
+    return (LAYER_SIZE / (2 * channels).sqrt()).masked_fill_(is_trained(first_gain), 0.0)
+
+
 def tiny_start_size(least: Tensor, size: Tensor, norms: Tensor, is_vector: Tensor) -> Tensor:
     """`least`, cut back where the first gradients' `norms` show that a tiny start was meant.
 

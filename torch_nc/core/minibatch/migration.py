@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 
 from torch_nc.core.minibatch.shapes import is_stack, matrix_shape
 from torch_nc.objective.shards import local
-from torch_nc.solvers.blocks import factor_widths, orthogonalised_side
 from torch_nc.solvers.whitening import damped, input_weights, inverse_root
 
 _NOISE_SHARE = 0.25  # of a gradient's size, that its momentum has in pure noise
@@ -83,22 +82,27 @@ def _relative(squares: Tensor) -> Tensor:
 
 
 def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dict[str, Any]:
-    """Up to format 6, a very long side of a thin matrix had narrow blocks and not scales.
+    """Up to format 10, spectral weights had a right factor and not scales.
 
+    Up to format 6, the same holds for a very long side of a thin matrix.
     Up to format 5, factors were wider, and a long side of rows had only scales. Up to format 4,
     every side had scales, and a dense factor held only correlations. An orthogonaliser that no
     longer fits is left to the next review.
     """
     entry = {name: value for name, value in entry.items() if name != "orthogonaliser"}
     orthogonalised = entry.pop("orthogonalised_root", None)
-    rows, columns, slices = matrix_shape(param)
-    widths = factor_widths(rows, columns, limit, slices)
-    sides = ("left", "row_moments", rows), ("right", "column_moments", columns)
-    for (side, scales, size), width in zip(sides, widths, strict=True):
+    matrix = matrix_shape(param)
+    sides = ("left", "row_moments", matrix.rows), ("right", "column_moments", matrix.columns)
+    for (side, scales, size), width in zip(sides, matrix.widths(limit), strict=True):
         if width == 1:
             if entry.pop(f"{side}_root", None) is not None:
                 entry[scales] = _scales(entry, side, scales, size)
-                del entry[f"{side}_moments"]
+                for name in (
+                    f"{side}_moments",
+                    f"{side}_steadiness",
+                    *["stretch"] * (side == "right"),
+                ):
+                    entry.pop(name, None)
             continue
         old, squares = entry.get(f"{side}_moments"), entry.pop(scales, None)
         if squares is not None:
@@ -112,8 +116,7 @@ def with_todays_factors(entry: dict[str, Any], param: Tensor, limit: int) -> dic
         matrices = damped(moments[None])[0]
         weights = input_weights(matrices) if side == "right" else 1.0
         entry[f"{side}_root"] = inverse_root(matrices) * weights
-    short = orthogonalised_side(rows, columns, limit, slices)
-    if (root := entry.get(f"{short}_root")) is not None:
+    if (root := entry.get(f"{matrix.orthogonalised_side(limit)}_root")) is not None:
         fits = orthogonalised is not None and orthogonalised.numel() == root.numel()
         entry["orthogonalised_root"] = orthogonalised.reshape_as(root) if fits else root
     return entry

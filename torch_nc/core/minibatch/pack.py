@@ -23,7 +23,6 @@ from torch_nc.capture.torch_private import (
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
 from torch_nc.core.minibatch.shapes import MatrixShape, matrix_shape
 from torch_nc.objective.shards import Shards, local, spread_like
-from torch_nc.solvers.blocks import factor_widths, orthogonalised_side
 from torch_nc.solvers.whitening import Estimator, Factor
 from torch_nc.steps.first_weights import NARROW
 
@@ -76,7 +75,9 @@ class Pack:
         self._returned = [flat.untyped_storage() for flat in self._scratch if large]
         wholes = [matrix_shape(p) for p in self.params]
         shapes = [whole.one_slice for whole in wholes]
-        self.root_size = like.new_tensor([math.sqrt(m * n) for m, n, _ in wholes])
+        self.root_size = like.new_tensor(
+            [math.sqrt(whole.rows * whole.columns) for whole in wholes]
+        )
         self.longer_side = like.new_tensor([max(shape) for shape in shapes])
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
         self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
@@ -211,7 +212,7 @@ class Pack:
             storage.resize_(self.work.nbytes * held)
 
     def _bucket(self, count: int, matrix: MatrixShape, length: int, limit: int) -> Bucket:
-        (rows, columns, slices), (first, entry, _) = matrix, self._taken
+        (rows, columns, slices, _), (first, entry, _) = matrix, self._taken
         own, chunk = self.shards.rows(length, rows // length)
         shape, views = (count, own.stop - own.start, columns), self.views[first : first + count]
         self._taken[:2] = first + count, entry + math.prod(shape)
@@ -237,11 +238,10 @@ class Pack:
             self.stored += [publish(f"{name}_{part}", stack) for part, stack in first.items()]
             return Factor(**first)
 
-        widths = factor_widths(rows, columns, limit, slices)
+        widths = matrix.widths(limit)
         left, right = dense("left", rows, widths[0]), dense("right", columns, widths[1])
         scaled_rows, scaled_columns = _diagonal_sides(matrix, limit)
-        side = orthogonalised_side(rows, columns, limit, slices)
-        short = {"left": left, "right": right, None: None}[side]
+        short = {"left": left, "right": right, None: None}[matrix.orthogonalised_side(limit)]
         root = None
         if short is not None:
             root = publish("orthogonalised_root", short.root.clone()).flatten(0, 1)
@@ -266,6 +266,5 @@ class Pack:
 
 def _diagonal_sides(matrix: MatrixShape, limit: int) -> tuple[int, int]:
     """How many scales the rows and the columns have."""
-    rows, columns, slices = matrix
-    left, right = factor_widths(rows, columns, limit, slices)
-    return rows * (left == 1), columns * (right == 1 < columns)
+    left, right = matrix.widths(limit)
+    return matrix.rows * (left == 1), matrix.columns * (right == 1 < matrix.columns)

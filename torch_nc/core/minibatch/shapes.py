@@ -1,16 +1,20 @@
-"""How a parameter is read as a matrix: its first dimension by the rest, unless it is a stack.
+"""How a parameter is read as a matrix: its first dimension by the rest, with two exceptions.
 
 Experts, members of an ensemble and heads of attention are often kept in one tensor of three
-dimensions. With a row for each, nothing within them would be whitened.
+dimensions, a stack. With a row for each, nothing within them would be whitened.
+
+A Fourier layer has a complex matrix for each mode. A dense factor would take its many faint modes
+for inputs in a small unit, and give them most of the step.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from torch_nc.solvers.blocks import NARROWEST, THIN
+from torch_nc.solvers.blocks import NARROWEST, THIN, factor_widths
 
 MOST_SLICES = 4  # for each column: with more, the first dimension is taken for a layer's width
+LEAST_MODES = 4  # along the last axis; a usual kernel has 3 taps
 
 
 class MatrixShape(NamedTuple):
@@ -19,15 +23,36 @@ class MatrixShape(NamedTuple):
     rows: int
     columns: int
     slices: int = 1
+    is_spectral: bool = False
 
     @property
     def one_slice(self) -> tuple[int, int]:
         return self.rows // self.slices, self.columns
 
+    def widths(self, limit: int) -> tuple[int, int]:
+        """Of the left factor's blocks and of the right one's. 1 stands for no factor."""
+        left, right = factor_widths(self.rows, self.columns, limit, self.slices)
+        return left, 1 if self.is_spectral else right
+
+    def orthogonalised_side(self, limit: int) -> Literal["left", "right"] | None:
+        """The shorter one, if it has a dense factor. Only the left tells a stack's slices apart."""
+        left, right = self.widths(limit)
+        if self.rows < self.columns or (self.slices > 1 and left > 1):
+            return "left" if left > 1 else None
+        return "right" if right > 1 else None
+
+
+def is_spectral(param: Tensor) -> bool:
+    """Inputs by outputs by modes. Real pairs must have as many of both, unlike a batch of flows."""
+    is_pairs = param.ndim > 3 and param.shape[-1] == 2 and param.shape[0] == param.shape[1]
+    if not (is_pairs or (param.is_complex() and param.ndim > 2)):
+        return False
+    return min(param.shape[:2]) > THIN and param.shape[-1 - is_pairs] >= LEAST_MODES
+
 
 def is_stack(param: Tensor) -> bool:
     """Most kernels of 1-D convolutions are too short to pass. Those that do train as well."""
-    if param.ndim != 3:
+    if param.ndim != 3 or is_spectral(param):
         return False
     slices, rows, columns = param.shape
     return 1 < slices <= MOST_SLICES * columns and rows > THIN and columns >= NARROWEST
@@ -43,4 +68,4 @@ def matrix_shape(param: Tensor) -> MatrixShape:
     size = param.numel() * (2 if param.is_complex() else 1)
     slices = len(param) if is_stack(param) else 1
     rows = slices * layer_shape(param)[0] if param.ndim > 1 else size
-    return MatrixShape(rows, size // rows, slices)
+    return MatrixShape(rows, size // rows, slices, is_spectral(param))

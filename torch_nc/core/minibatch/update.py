@@ -1,5 +1,7 @@
 """KroneckerCubic's mini-batch update, on one pack. It reads nothing back from the device."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torch_nc.capture.torch_private import foreach_copy_
 from torch_nc.core.minibatch import preconditioner, review, schedule, slow_moves
 from torch_nc.core.minibatch.bucket import SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.core.minibatch.shapes import layer_shape
+from torch_nc.core.minibatch.shapes import is_spectral, layer_shape
 from torch_nc.steps import (
     averaging,
     extrapolation,
@@ -39,6 +41,8 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
         stacks = (pack.whole(b, b.scratch[SPARE])[:, : b.height] for b in pack.matrices)
         _start_trained(pack, [first_weights.correlation_score(stack) for stack in stacks], usual)
     pack.gain.copy_(pack.least_gain)
+    channels = pack.from_host([len(p) if is_spectral(p) else math.inf for p in pack.params])
+    pack.least_size.clamp_min_(first_weights.spectral_size(channels, pack.least_gain))
     pack.least_size.copy_(hidden_biases.least_sizes(shapes, pack.least_size, pack.least_gain))
 
 
