@@ -205,6 +205,19 @@ def chaotic_series() -> tuple[Tensor, Tensor]:
 
 
 @cache
+def burgers_waves() -> tuple[Tensor, Tensor]:
+    """Smooth periodic waves, and where Burgers' equation takes them in one unit of time."""
+    modes, interval = torch.arange(33.0), 0.01
+    spectra = torch.randn(10_000, 1, 33, dtype=torch.cfloat, generator=_generator())
+    spectra *= 100 / (4 + modes**2)
+    first = torch.fft.irfft(spectra)
+    for _ in range(100):
+        transport = 0.5j * modes * torch.fft.rfft(torch.fft.irfft(spectra).square())
+        spectra = (spectra - interval * transport) * torch.exp(-0.1 * interval * modes**2)
+    return first, torch.fft.irfft(spectra)
+
+
+@cache
 def clicks(fields: int, levels: int) -> tuple[Tensor, Tensor]:
     """Categories with long tails, and whether their pairwise effects led to a click."""
     generator, count = _generator(), 600_000

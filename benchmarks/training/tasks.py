@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, mse_loss, normalize
 
-from benchmarks.training import data, networks, stacked, tables
+from benchmarks.training import data, layouts, networks, tables
 from benchmarks.training.task import Task, classifier, next_character, regression
 from examples.models import mlp
 
@@ -211,13 +211,14 @@ WIDE_HELD_OUT: dict[str, Callable[[str], Task]] = {
     "wide-diffusion": partial(_diffusion, width=256),
 }
 # Many matrices in one tensor.
-STACKED: dict[str, Callable[[str], Task]] = {
-    "experts": stacked.experts,
-    "ensemble": stacked.ensemble,
-    "subjects": stacked.subjects,
+LAYOUTS: dict[str, Callable[[str], Task]] = {
+    "experts": layouts.experts,
+    "ensemble": layouts.ensemble,
+    "subjects": layouts.subjects,
+    "operator": layouts.operator,
 }
 SMALL, WIDE = DESIGN | HELD_OUT, WIDE_DESIGN | WIDE_HELD_OUT
-TASKS = SMALL | WIDE | STACKED
+TASKS = SMALL | WIDE | LAYOUTS
 
 
 def seconds(name: str) -> float:

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn.functional import mse_loss
 from torch.testing import assert_close
 
-from benchmarks.training.stacked import Ensemble
+from benchmarks.training.layouts import Ensemble
 from tests.helpers import fit, same
 from torch_nc import KroneckerCubic
 from torch_nc.core import saving
@@ -55,7 +55,9 @@ def test_a_slice_has_its_own_left_factor_and_all_share_the_right(shape, monkeypa
 
     gradient = p.grad / max(old["gradient_size"], p.grad.square().mean().sqrt())
     ahead = gradient.lerp(state["momentum"], beta)
-    expected, step = state["orthogonalised_root"] @ ahead @ state["right_root"], before - p.detach()
+    short = "left_root" if shape[1] < shape[2] else "right_root"
+    roots = state | {short: state["orthogonalised_root"]}
+    expected, step = roots["left_root"] @ ahead @ roots["right_root"], before - p.detach()
     assert_close(step / step.norm(), expected / expected.norm())
 
 

@@ -31,6 +31,7 @@ class Bucket:
     column_scales: Tensor | None
     short: Factor | None  # the one that is orthogonalised
     orthogonalised_root: Tensor | None  # a batch of blocks, which steps use in place of its root
+    inputs: list[Factor]  # those whose units may be the layer's inputs
 
     @property
     def columns(self) -> int:

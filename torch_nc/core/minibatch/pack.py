@@ -21,7 +21,7 @@ from torch_nc.capture.torch_private import (
     hardshrink_backward,
 )
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
-from torch_nc.core.minibatch.shapes import MatrixShape, matrix_shape
+from torch_nc.core.minibatch.shapes import MatrixShape, matrix_shape, with_inputs_in_rows
 from torch_nc.objective.shards import Shards, local, spread_like
 from torch_nc.solvers.whitening import Estimator, Factor
 from torch_nc.steps.first_weights import NARROW
@@ -109,6 +109,7 @@ class Pack:
             )
         ]
         self._taken = [0, 0, 0]  # parameters, entries and moments
+        self._transposed = with_inputs_in_rows(params)
         self.buckets = [self._bucket(len(same), *key, limit) for key, same in by_shape.items()]
         self._stacks = [[b.scratch[k] for b in self.buckets] for k in range(len(self._scratch))]
         self._numbers = [b.number for b in self.buckets]
@@ -261,6 +262,7 @@ class Pack:
             diagonal("column_moments", columns, rows)[:, None] if scaled_columns else None,
             short,
             root,
+            [side for side in (right, left if matrix in self._transposed else None) if side],
         )
 
 

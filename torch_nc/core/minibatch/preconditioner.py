@@ -3,6 +3,8 @@
 A dense factor is renewed now and then. A side without one is diagonal, and follows every gradient.
 """
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
@@ -112,21 +114,24 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
     """Processes take the matrices in turn."""
     done, usable = 0, valid > 0
     for bucket in pack.matrices:
+        stretches = []
         for factor, samples in bucket.factors.items():
             # Entries of dead units decay into subnormal numbers, on which many CPUs crawl.
             factor.moments.lerp_(hardshrink(factor.moments, 1e-18), valid)
             matrices = whitening.damped(factor.moments)
             whitening.pool_sparse_units(matrices, factor.steadiness, samples)
             whitening.lift_rare_units(matrices, factor.steadiness)
-            if factor is bucket.right:
-                bucket.stretch.copy_(whitening.input_stretch(matrices, factor.moments))
+            if factor in bucket.inputs:
+                stretches.append(whitening.input_stretch(matrices, factor.moments))
             matrices = matrices.flatten(0, 1)
             roots, own = torch.zeros_like(matrices), pack.shards.turns(done)
             if len(ours := matrices[own]):
                 roots[own] = whitening.inverse_root(ours)
             pack.shards.merge(roots)
-            if factor is bucket.right:
+            if factor in bucket.inputs:
                 roots *= whitening.input_weights(matrices)
             roots, done = roots.view_as(factor.root), done + len(matrices)
             finite = roots.sum().abs_() < torch.inf
             torch.where(usable & finite, roots, factor.root, out=factor.root)
+        if stretches:
+            bucket.stretch.copy_(reduce(torch.mul, stretches))

@@ -35,9 +35,9 @@ class MatrixShape(NamedTuple):
         return left, 1 if self.is_spectral else right
 
     def orthogonalised_side(self, limit: int) -> Literal["left", "right"] | None:
-        """The shorter one, if it has a dense factor. Only the left tells a stack's slices apart."""
+        """The shorter one of a slice, if it has a dense factor."""
         left, right = self.widths(limit)
-        if self.rows < self.columns or (self.slices > 1 and left > 1):
+        if self.rows < self.columns * self.slices:
             return "left" if left > 1 else None
         return "right" if right > 1 else None
 
@@ -69,3 +69,12 @@ def matrix_shape(param: Tensor) -> MatrixShape:
     slices = len(param) if is_stack(param) else 1
     rows = slices * layer_shape(param)[0] if param.ndim > 1 else size
     return MatrixShape(rows, size // rows, slices, is_spectral(param))
+
+
+def with_inputs_in_rows(params: list[Tensor]) -> set[MatrixShape]:
+    """Those that may be used as in `x @ weight`: stacks, and a first layer if its bias says so."""
+    biases, matrices = {len(p) for p in params if p.ndim == 1}, [p for p in params if p.ndim > 1]
+    first = [
+        p for p in matrices[:1] if p.ndim == 2 and len(p) not in biases and p.shape[1] in biases
+    ]
+    return {matrix_shape(p) for p in [*first, *filter(is_stack, matrices)]}

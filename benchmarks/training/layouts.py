@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, mse_loss, silu
+from torch.nn.functional import cross_entropy, gelu, mse_loss, silu
 
 from benchmarks.training import data, networks
 from benchmarks.training.task import Task, next_character
@@ -59,6 +59,24 @@ class SubjectLayer(nn.Module):
         return signals[:, None].bmm(self.weights.index_select(0, subject))[:, 0]
 
 
+class FourierLayer(nn.Module):
+    """A complex matrix for each of the lowest modes, as in Li et al.'s Fourier neural operator.
+
+    They are kept as real pairs, since fused AdamW takes no complex numbers.
+    """
+
+    def __init__(self, width: int, modes: int) -> None:
+        super().__init__()
+        self.spectral = nn.Parameter(torch.rand(width, width, modes, 2) / width**2)
+        self.local = nn.Conv1d(width, width, 1)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        weights = torch.view_as_complex(self.spectral)
+        low = torch.fft.rfft(hidden)[..., : weights.shape[2]]
+        mixed = torch.fft.irfft(torch.einsum("bim,iom->bom", low, weights), hidden.shape[2])
+        return gelu(mixed + self.local(hidden))
+
+
 def experts(root: str) -> Task:
     def block() -> nn.Module:
         return networks.Residual(nn.LayerNorm(48), Experts(8, 48))
@@ -86,3 +104,11 @@ def subjects(root: str) -> Task:
         return cross_entropy(shared(own(signals, subject)), labels)
 
     return Task(model, loss, data.subject_classes(12), 256, 4000)
+
+
+def operator(root: str) -> Task:
+    head = nn.Conv1d(24, 48, 1), nn.GELU(), nn.Conv1d(48, 1, 1)
+    model = nn.Sequential(nn.Conv1d(1, 24, 1), *(FourierLayer(24, 12) for _ in range(3)), *head)
+    return Task(
+        model, lambda now, later: mse_loss(model(now), later), data.burgers_waves(), 20, 1000
+    )
