@@ -287,7 +287,7 @@ def test_the_balance_cuts_only_frequencies_without_limit(shape, size, limited):
 def test_a_sensitive_matrix_that_keeps_going_downhill_soon_takes_back_its_cut():
     # Such is a new head behind adapters.
     torch.manual_seed(0)
-    adapter, head = (torch.randn(4, 4).div(8).requires_grad_() for _ in range(2))
+    adapter, head = (torch.randn(6, 64).div(8).requires_grad_() for _ in range(2))
     opt = KroneckerCubic([adapter, head])
     for _ in range(32):
         opt.zero_grad()

@@ -6,6 +6,7 @@ from torch import nn
 from torch.nn.functional import gelu, mse_loss
 from torch.testing import assert_close
 
+from benchmarks.training import layouts
 from tests.helpers import fit
 from torch_nc import KroneckerCubic
 from torch_nc.core import saving
@@ -62,7 +63,7 @@ class Operator(nn.Module):
 
 
 @pytest.mark.parametrize("pairs", [False, True])
-def test_an_operator_is_learnt_though_most_of_its_modes_are_faint(pairs, monkeypatch):
+def test_an_operator_is_learnt_though_most_of_its_modes_are_faint(pairs):
     modes = torch.arange(17.0)
     x = torch.fft.irfft(torch.randn(2000, 1, 17, dtype=torch.cfloat) * 40 / (1 + modes) ** 2)
     y = torch.fft.irfft(torch.fft.rfft(x) * torch.exp(-0.3j * modes - modes / 4))
@@ -72,10 +73,24 @@ def test_an_operator_is_learnt_though_most_of_its_modes_are_faint(pairs, monkeyp
         fit(model := Operator(pairs), mse_loss, x, y, torch.randint(len(x), (150, 16)))
         return mse_loss(model(x), y) / y.var()
 
-    found = [error(seed) for seed in range(3)]
-    assert max(found) < 1.2e-3
+    assert max(map(error, range(3))) < 1.2e-3
+
+
+def test_burgers_equation_is_learnt_sooner_than_with_a_plain_matrix(monkeypatch):
+    def error(seed):
+        torch.manual_seed(seed)
+        task = layouts.operator("")
+        optimizer = KroneckerCubic(task.model.parameters())
+        for step, rows in zip(range(150), task.batches(seed), strict=False):
+            optimizer.param_groups[0]["lr"] = 1 - step / 150
+            optimizer.zero_grad()
+            task.loss_on(rows).backward()
+            optimizer.step()
+        return task.held_out_loss()
+
+    found = sum(map(error, range(2)))
     monkeypatch.setattr(shapes, "LEAST_MODES", 100)
-    assert sum(found) < 0.6 * sum(map(error, range(3)))
+    assert found < 0.6 * sum(map(error, range(2)))
 
 
 def test_an_older_right_factor_becomes_the_columns_scales(monkeypatch):

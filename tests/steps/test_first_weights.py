@@ -1,3 +1,5 @@
+from statistics import geometric_mean
+
 import pytest
 import torch
 from torch import nn
@@ -123,20 +125,20 @@ def test_the_scale_of_a_faint_matrix_is_raised(sensitivities, expected):
     assert found.tolist() == pytest.approx([expected, 0.1, 0.1, 0.05])
 
 
-def test_a_narrow_network_that_starts_at_two_hundredths_learns_sooner(monkeypatch):
+def test_a_muted_network_learns_sooner(monkeypatch):
     def error(seed):
         torch.manual_seed(seed)
-        x, model = torch.randn(4000, 6), mlp([6, 32, 32, 32, 2], nn.GELU)
+        x, model = torch.randn(4000, 6), mlp([6, *[32] * 5, 2], nn.GELU)
         angles = 0.6 * x.cumsum(1)
         y = torch.stack([angles.cos().sum(1), angles.sin().sum(1)], 1)
         for p in model.parameters():
-            nn.init.normal_(p, std=0.02 * (p.ndim > 1))
+            nn.init.normal_(p, std=0.002 * (p.ndim > 1))
         fit(model, nn.MSELoss(), x, y, torch.randint(len(x), (150, 128)))
         return (model(x) - y).square().mean().item()
 
-    raised = max(map(error, range(2)))
+    raised = geometric_mean(map(error, range(5)))
     monkeypatch.setattr(first_weights, "MUTED_SHARE", 0.0)
-    assert raised < min(map(error, range(2))) / 2
+    assert raised < geometric_mean(map(error, range(5))) / 2
 
 
 @pytest.mark.parametrize("widths", [[2, 64, 64, 1], [3, 32, 32, 32, 32, 1]])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 USUAL_SIZE = 0.05  # of a weight, where nothing better is known
 LAYER_SIZE = 0.6  # of a new layer's weights, times the root of its fan-in
+SMALL_SIZE = 0.5  # likewise: the least that an initialiser draws for a layer, with a margin
 NEGLIGIBLE_SIZE = 5e-4  # a smaller start only breaks symmetry, and counts as zero
 MOST_OVER_VECTORS = 4.0  # the sensitivity that such a start may be given, over that of any vector
 MUTED_SHARE = 0.5  # of the output bias's sensitivity: what a small start's is raised to
@@ -28,6 +29,12 @@ def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
     short, long = sorted((shape[0], math.prod(shape[1:])))
     usual = max(LAYER_SIZE / math.sqrt(long), NARROW_SIZE * (short <= NARROW))
     return torch.where(size > NEGLIGIBLE_SIZE, size, usual)
+
+
+def small_size(shape: Sequence[int]) -> float:
+    """Below this a matrix is small for a layer, and likely to have far to grow."""
+    columns = math.prod(shape[1:])
+    return SMALL_SIZE / math.sqrt(columns) * (columns > 1)
 
 
 def spectral_size(channels: Tensor, first_gain: Tensor) -> Tensor:

@@ -117,12 +117,11 @@ def adapted(
     return change.exp2_().mul_(gain).clamp_max_(MAX_GAIN).maximum(least)
 
 
-def most_gain(size: Tensor, least: Tensor, is_vector: Tensor, others: Tensor, step: int) -> Tensor:
-    """The gain that makes a matrix's step `MOST_STEP` of its size, given its `others` factors.
+def most_gain(size: Tensor, scale: Tensor, is_vector: Tensor, step: int) -> Tensor:
+    """The gain that makes a matrix's step `MOST_STEP` of `size`. `scale` has its other factors.
 
     A player that chases its opponent goes downhill for ever. Its gain and its size would feed each
     other, until its units saturate.
     """
-    length = step_scale(size, least, is_vector).mul_(others).mul_(fraction(step) / MOST_STEP)
-    most = size.maximum(least).div_(length).clamp_min_(ALLOWED_GAIN)
+    most = size.div(scale).mul_(MOST_STEP / fraction(step)).clamp_min_(ALLOWED_GAIN)
     return most.masked_fill_(is_vector, MAX_GAIN)

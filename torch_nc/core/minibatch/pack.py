@@ -21,10 +21,15 @@ from torch_nc.capture.torch_private import (
     hardshrink_backward,
 )
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
-from torch_nc.core.minibatch.shapes import MatrixShape, matrix_shape, with_inputs_in_rows
+from torch_nc.core.minibatch.shapes import (
+    MatrixShape,
+    layer_shape,
+    matrix_shape,
+    with_inputs_in_rows,
+)
 from torch_nc.objective.shards import Shards, local, spread_like
 from torch_nc.solvers.whitening import Estimator, Factor
-from torch_nc.steps.first_weights import NARROW
+from torch_nc.steps.first_weights import NARROW, small_size
 
 # Scratch space for more numbers than this is given back between steps. On a CPU that is slow, as
 # the system then clears every page anew.
@@ -79,6 +84,7 @@ class Pack:
             [math.sqrt(whole.rows * whole.columns) for whole in wholes]
         )
         self.longer_side = like.new_tensor([max(shape) for shape in shapes])
+        self.small_size = like.new_tensor([small_size(layer_shape(p)) for p in self.params])
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
         self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
         self.is_narrow = like.new_tensor([min(shape) <= NARROW for shape in shapes]).bool()

@@ -55,7 +55,8 @@ def lengths(
     earned = relative_length.earned_size(found, pack.size, pack.least_size, drive)
     pack.size.lerp_(earned, NEWEST_SIZE)
 
-    insensitivity = _balance(pack, found, sizes)
+    size = pack.size.maximum(pack.least_size)
+    insensitivity = _balance(pack, size, found, sizes)
     if schedule.observes_excess(step):
         growth = found / pack.least_size
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
@@ -66,12 +67,13 @@ def lengths(
         contraction.spare(pack.excess, insensitivity, growth, pack.is_vector, heads)
     way = pack.spare.sub_(pack.average)
     slopes = pack.dots(way, pack.work)
-    # A matrix's steps already grow with its size, so it hurries only to take back a cut.
-    free = pack.is_vector | (pack.gain * pack.balance < 1)
+    # A matrix's steps grow with its size, so it hurries only while small, or to take back a cut.
+    trained = first_weights.is_trained(pack.least_gain)
+    small = pack.small_size.masked_fill(trained, 0.0)
+    free = pack.is_vector | (size < small) | (pack.gain * pack.balance < 1)
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
     # During the warm-up, the way is shorter than the same gain will make it.
     if relative_length.WARM_UP <= step <= schedule.EARLY_STEPS:
-        trained = first_weights.is_trained(pack.least_gain)
         past_slopes = pack.dots(way, pack.momentum).mul_(pack.gradient_size)
         gain = catch_up.raised(gain, slopes, past_slopes, trained, rates)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
@@ -79,15 +81,16 @@ def lengths(
     steps = schedule.interval(step)
     pack.relief.copy_(relative_length.relief(pack.relief, pack.last_rate, rates, step, steps))
     pack.last_rate.copy_(rates)
-    others = pack.length_factors[1:].prod(0)
-    most = relative_length.most_gain(pack.size, pack.least_size, pack.is_vector, others, step)
-    pack.gain.clamp_max_(most)
+    scale = relative_length.step_scale(pack.size, pack.least_size, pack.is_vector)
+    scale.mul_(pack.length_factors[1:].prod(0))
+    pack.gain.clamp_max_(
+        relative_length.most_gain(size.maximum(small), scale, pack.is_vector, step)
+    )
     return typical, slopes
 
 
-def _balance(pack: Pack, true_sizes: Tensor, gradient_sizes: Tensor) -> Tensor:
-    """Renew each tensor's, and return its insensitivity."""
-    size = pack.size.maximum(pack.least_size)
+def _balance(pack: Pack, size: Tensor, true_sizes: Tensor, gradient_sizes: Tensor) -> Tensor:
+    """Renew each tensor's, and return its insensitivity. Its steps go by `size`."""
     sensitivity = size.mul(pack.root_size).mul_(pack.gradient_size)
     insensitivity = relative_length.insensitivity(sensitivity, pack.is_line)
     relative_length.balance(insensitivity, out=pack.balance)
