@@ -7,7 +7,6 @@ from torch.nn.functional import mse_loss
 
 from tests.helpers import fit
 from torch_nc import KroneckerCubic
-from torch_nc.steps import first_weights
 
 
 def after_a_slope(weights, steps):
@@ -23,11 +22,10 @@ def after_a_slope(weights, steps):
     "layer", [nn.Linear(16, 400), nn.Linear(700, 10), nn.Conv2d(8, 16, 3), nn.LSTM(64, 64)]
 )
 def test_no_usual_layer_is_small(layer):
-    for p in layer.parameters():
-        assert p.square().mean().sqrt() > first_weights.small_size(p.shape)
+    assert not any(after_a_slope(p.detach().clone(), 1)["small_size"] for p in layer.parameters())
 
 
-@pytest.mark.parametrize(("size", "hurries"), [(0.001, True), (0.15, False)])
+@pytest.mark.parametrize(("size", "hurries"), [(0.0, False), (0.001, True), (0.15, False)])
 def test_only_a_small_matrix_hurries_at_first(size, hurries):
     torch.manual_seed(0)
     gain = after_a_slope(size * torch.randn(300, 16), 20)["gain"].item()
@@ -42,14 +40,10 @@ def test_a_matrix_that_has_grown_takes_no_larger_share_than_a_usual_one():
     assert 0.3 / 5**0.5 * factors.item() == pytest.approx(0.1, rel=0.2)
 
 
-def test_trained_weights_do_not_hurry_for_being_small(monkeypatch):
-    def gain():
-        torch.manual_seed(0)
-        return after_a_slope(0.001 * torch.randn(300, 1) * torch.randn(16), 48)["gain"]
-
-    found = gain()
-    monkeypatch.setattr(first_weights, "SMALL_SIZE", 0.0)
-    assert found == gain()
+def test_trained_weights_are_not_small():
+    torch.manual_seed(0)
+    new, trained = torch.randn(300, 16), torch.randn(300, 1) * torch.randn(16)
+    assert [after_a_slope(w / 100, 1)["small_size"] for w in (new, trained)] == [0.125, 0.0]
 
 
 class Factorisation(nn.Module):

@@ -31,10 +31,15 @@ def least_size(shape: Sequence[int], size: Tensor) -> Tensor:
     return torch.where(size > NEGLIGIBLE_SIZE, size, usual)
 
 
-def small_size(shape: Sequence[int]) -> float:
-    """Below this a matrix is small for a layer, and likely to have far to grow."""
+def small_size(shape: Sequence[int], size: Tensor, first_gain: Tensor) -> Tensor:
+    """Up to which a new matrix is small, if its first `size` is too small for a layer. Else zero.
+
+    A zero start already steps like a layer, and an adapter's would overfit if it hurried.
+    """
     columns = math.prod(shape[1:])
-    return SMALL_SIZE / math.sqrt(columns) * (columns > 1)
+    bound = SMALL_SIZE / math.sqrt(columns) * (columns > 1)
+    is_small = (size > NEGLIGIBLE_SIZE) & (size < bound) & ~is_trained(first_gain)
+    return torch.zeros_like(size).masked_fill_(is_small, bound)
 
 
 def spectral_size(channels: Tensor, first_gain: Tensor) -> Tensor:

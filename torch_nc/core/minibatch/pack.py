@@ -21,15 +21,10 @@ from torch_nc.capture.torch_private import (
     hardshrink_backward,
 )
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
-from torch_nc.core.minibatch.shapes import (
-    MatrixShape,
-    layer_shape,
-    matrix_shape,
-    with_inputs_in_rows,
-)
+from torch_nc.core.minibatch.shapes import MatrixShape, matrix_shape, with_inputs_in_rows
 from torch_nc.objective.shards import Shards, local, spread_like
 from torch_nc.solvers.whitening import Estimator, Factor
-from torch_nc.steps.first_weights import NARROW, small_size
+from torch_nc.steps.first_weights import NARROW
 
 # Scratch space for more numbers than this is given back between steps. On a CPU that is slow, as
 # the system then clears every page anew.
@@ -45,6 +40,7 @@ NUMBERS = {
     "coherence": 1.0,
     "excess": 0.0,
     "stretch": 1.0,
+    "small_size": 0.0,
     "gain": 1.0,
     "balance": 1.0,
     "agreement": 0.25,
@@ -84,7 +80,6 @@ class Pack:
             [math.sqrt(whole.rows * whole.columns) for whole in wholes]
         )
         self.longer_side = like.new_tensor([max(shape) for shape in shapes])
-        self.small_size = like.new_tensor([small_size(layer_shape(p)) for p in self.params])
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
         self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
         self.is_narrow = like.new_tensor([min(shape) <= NARROW for shape in shapes]).bool()
@@ -98,7 +93,7 @@ class Pack:
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
-        self.stretch, self.length_factors = self.numbers[8], self.numbers[9:]
+        self.stretch, self.small_size, self.length_factors = *self.numbers[8:10], self.numbers[10:]
         self.gain, self.balance, self.agreement, self.relief = self.length_factors
         self.number, self.zero = like.new_zeros(len(parts)), like.new_zeros(())
         # What `numbers` decide: a part of each step's norm, and its share of slow momentum.

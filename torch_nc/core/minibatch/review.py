@@ -68,12 +68,11 @@ def lengths(
     way = pack.spare.sub_(pack.average)
     slopes = pack.dots(way, pack.work)
     # A matrix's steps grow with its size, so it hurries only while small, or to take back a cut.
-    trained = first_weights.is_trained(pack.least_gain)
-    small = pack.small_size.masked_fill(trained, 0.0)
-    free = pack.is_vector | (size < small) | (pack.gain * pack.balance < 1)
+    free = pack.is_vector | (size < pack.small_size) | (pack.gain * pack.balance < 1)
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
     # During the warm-up, the way is shorter than the same gain will make it.
     if relative_length.WARM_UP <= step <= schedule.EARLY_STEPS:
+        trained = first_weights.is_trained(pack.least_gain)
         past_slopes = pack.dots(way, pack.momentum).mul_(pack.gradient_size)
         gain = catch_up.raised(gain, slopes, past_slopes, trained, rates)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
@@ -83,9 +82,8 @@ def lengths(
     pack.last_rate.copy_(rates)
     scale = relative_length.step_scale(pack.size, pack.least_size, pack.is_vector)
     scale.mul_(pack.length_factors[1:].prod(0))
-    pack.gain.clamp_max_(
-        relative_length.most_gain(size.maximum(small), scale, pack.is_vector, step)
-    )
+    most = relative_length.most_gain(size.maximum(pack.small_size), scale, pack.is_vector, step)
+    pack.gain.clamp_max_(most)
     return typical, slopes
 
 

@@ -41,6 +41,8 @@ def start(pack: Pack, weights: list[Tensor]) -> None:
         stacks = (pack.whole(b, b.scratch[SPARE])[:, : b.height] for b in pack.matrices)
         _start_trained(pack, [first_weights.correlation_score(stack) for stack in stacks], usual)
     pack.gain.copy_(pack.least_gain)
+    small = [first_weights.small_size(*s, gain) for s, gain in zip(starts, pack.gain, strict=True)]
+    pack.small_size.copy_(torch.stack(small))
     channels = pack.from_host([len(p) if is_spectral(p) else math.inf for p in pack.params])
     pack.least_size.clamp_min_(first_weights.spectral_size(channels, pack.least_gain))
     pack.least_size.copy_(hidden_biases.least_sizes(shapes, pack.least_size, pack.least_gain))
