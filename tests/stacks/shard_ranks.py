@@ -28,6 +28,17 @@ class Experts(nn.Module):
         return (x @ self.weight).tanh().sum(0)[:, :7]
 
 
+class Lookup(nn.Module):
+    """Of a table, one process has only rows that are missed, and the other hardly any."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(303, 7) / 4)
+
+    def forward(self, x):
+        return (x @ self.weight[:140].T).tanh().unflatten(1, (7, 20)).mean(2) + x
+
+
 @patch.multiple(schedule, FIRST_SLOW_TICK=4, LEAST_SLOW_INTERVAL=4)
 @patch.object(extrapolation, "NOISY", 1.2)  # so that it acts from the start
 def run(wrapper=None):
@@ -38,7 +49,7 @@ def run(wrapper=None):
     """
     torch.manual_seed(0)
     layers = [nn.Linear(*pair) for pair in pairwise([5, 7, 301, 7, 7, 135, 135, 189, 257, 1])]
-    layers.insert(4, Experts())
+    layers[4:4] = Experts(), Lookup()
     model = nn.Sequential(*(m for layer in layers for m in (layer, nn.Tanh()))).double()
     x, forward, options = torch.randn(12, 16, 5).double(), model, {}
     if wrapper == "ddp":

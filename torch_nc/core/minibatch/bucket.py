@@ -24,6 +24,7 @@ class Bucket:
     momentum: Tensor
     number: Tensor
     stretch: Tensor
+    is_table: Tensor | None  # 0 or 1, shaped to weigh a factor; None if the shape rules it out
     # A side has a dense factor or scales. A vector has only the scales of its rows.
     left: Factor | None
     right: Factor | None

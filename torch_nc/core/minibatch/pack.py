@@ -21,7 +21,12 @@ from torch_nc.capture.torch_private import (
     hardshrink_backward,
 )
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
-from torch_nc.core.minibatch.shapes import MatrixShape, matrix_shape, with_inputs_in_rows
+from torch_nc.core.minibatch.shapes import (
+    MatrixShape,
+    matrix_shape,
+    possible_tables,
+    with_inputs_in_rows,
+)
 from torch_nc.objective.shards import Shards, local, spread_like
 from torch_nc.solvers.whitening import Estimator, Factor
 from torch_nc.steps.first_weights import NARROW
@@ -41,6 +46,7 @@ NUMBERS = {
     "excess": 0.0,
     "stretch": 1.0,
     "small_size": 0.0,
+    "is_table": 0.0,
     "gain": 1.0,
     "balance": 1.0,
     "agreement": 0.25,
@@ -93,7 +99,8 @@ class Pack:
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
-        self.stretch, self.small_size, self.length_factors = *self.numbers[8:10], self.numbers[10:]
+        self.stretch, self.small_size, self.is_table = self.numbers[8:11]
+        self.length_factors = self.numbers[11:]
         self.gain, self.balance, self.agreement, self.relief = self.length_factors
         self.number, self.zero = like.new_zeros(len(parts)), like.new_zeros(())
         # What `numbers` decide: a part of each step's norm, and its share of slow momentum.
@@ -110,7 +117,7 @@ class Pack:
             )
         ]
         self._taken = [0, 0, 0]  # parameters, entries and moments
-        self._transposed = with_inputs_in_rows(params)
+        self._transposed, self._tables = with_inputs_in_rows(params), possible_tables(params, limit)
         self.buckets = [self._bucket(len(same), *key, limit) for key, same in by_shape.items()]
         self._stacks = [[b.scratch[k] for b in self.buckets] for k in range(len(self._scratch))]
         self._numbers = [b.number for b in self.buckets]
@@ -257,6 +264,9 @@ class Pack:
             momentum,
             self.number[first : first + count, None, None],
             self.stretch[first : first + count, None, None],
+            self.is_table[first : first + count, None, None, None]
+            if matrix in self._tables
+            else None,
             left,
             right,
             diagonal("row_moments", rows, columns)[:, own, None] if scaled_rows else None,

@@ -16,6 +16,7 @@ from torch_nc.core.minibatch.products import left_gram, right_gram, times_left, 
 from torch_nc.solvers import whitening
 from torch_nc.solvers.blocks import is_thin
 from torch_nc.solvers.orthogonalisation import orthogonaliser
+from torch_nc.steps import tables
 
 NEWEST = 0.01  # the weight of the latest gradient in the mean squares of diagonal and thin sides
 
@@ -101,6 +102,8 @@ def orthogonalise(pack: Pack, valid: Tensor) -> None:
             roots.append(factor.bmm(short.batch))
         else:
             factor = orthogonaliser(right_gram(pack, bucket, WORK, EXTRA), short.identity)
+            if bucket.is_table is not None:
+                factor.view_as(short.root).lerp_(short.identity, bucket.is_table)
             times_right([(bucket, factor)], EXTRA, WORK)
             roots.append(short.batch.bmm(factor))
         kept.append(bucket.orthogonalised_root)
@@ -119,6 +122,8 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
             # Entries of dead units decay into subnormal numbers, on which many CPUs crawl.
             factor.moments.lerp_(hardshrink(factor.moments, 1e-18), valid)
             matrices = whitening.damped(factor.moments)
+            if bucket.is_table is not None:
+                tables.drop_correlations(matrices, bucket.is_table)
             whitening.pool_sparse_units(matrices, factor.steadiness, samples)
             whitening.lift_rare_units(matrices, factor.steadiness)
             if factor in bucket.inputs:

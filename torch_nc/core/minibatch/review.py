@@ -16,6 +16,7 @@ from torch_nc.steps import (
     large_head,
     relative_length,
     rounding,
+    tables,
 )
 
 # The weights of the latest review in running means.
@@ -50,6 +51,8 @@ def lengths(
         torch.where(seen, pack.least_size, _first_sizes(pack), out=pack.least_size)
     typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(LEAST_TYPICAL, 1)
     foreach_copy_(pack.spare_parts, weights)
+    if step <= schedule.EARLY_STEPS:
+        torch.where(seen, pack.is_table, _tables(pack, penalties), out=pack.is_table)
     found = pack.sizes(pack.spare_parts)
     drive = relative_length.drive(pack.gain, pack.agreement, pack.slow_share, step)
     earned = relative_length.earned_size(found, pack.size, pack.least_size, drive)
@@ -99,6 +102,7 @@ def _balance(pack: Pack, size: Tensor, true_sizes: Tensor, gradient_sizes: Tenso
         torch.where(frequencies, unlimited, pack.balance, out=pack.balance)
         seen, growth = pack.gradient_size > 1e-30, true_sizes / size
         heads, wide = pack.may_be_head & ~frequencies, seen & ~pack.is_narrow
+        heads.masked_fill_(pack.is_table > 0, False)
         pack.balance.mul_(amplification.factors(insensitivity, growth, heads & seen, wide))
     pack.balance.div_(rounding.cut(insensitivity, pack.is_vector, gradient_sizes))
     return insensitivity
@@ -111,6 +115,22 @@ def _first_sizes(pack: Pack) -> Tensor:
         pack.least_size, pack.least_gain, norms, is_vector, pack.longer_side
     )
     return first_weights.tiny_start_size(least, pack.size, norms, is_vector)
+
+
+def _tables(pack: Pack, penalties: Tensor | None) -> Tensor:
+    """1 for those that the gradient in `work` shows to be tables, and else 0.
+
+    In a row that the batch missed, it is just the `penalties` times the weights in `spare`.
+    """
+    pack.number.copy_(pack.zero if penalties is None else penalties)
+    for bucket in pack.buckets:
+        if bucket.is_table is None:
+            bucket.number.zero_()
+            continue
+        work, weights, extra = bucket.scratch
+        reached = torch.mul(weights, bucket.number, out=extra).ne_(work).sum(2, keepdim=True)
+        bucket.number.copy_(tables.is_table(pack.whole(bucket, reached)))
+    return pack.number
 
 
 def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: float) -> None:

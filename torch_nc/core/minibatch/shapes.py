@@ -71,9 +71,20 @@ def matrix_shape(param: Tensor) -> MatrixShape:
     return MatrixShape(rows, size // rows, slices, is_spectral(param))
 
 
+def _bias_lengths(params: list[Tensor]) -> set[int]:
+    return {len(p) for p in params if p.ndim == 1}
+
+
+def possible_tables(params: list[Tensor], limit: int) -> set[MatrixShape]:
+    """Tall matrices whose rows have no dense factor, and no bias to show that they are units."""
+    biases = _bias_lengths(params)
+    shapes = {matrix_shape(p) for p in params if p.ndim == 2 and len(p) not in biases}
+    return {s for s in shapes if s.rows > s.columns and s.widths(limit)[0] == 1}
+
+
 def with_inputs_in_rows(params: list[Tensor]) -> set[MatrixShape]:
     """Those that may be used as in `x @ weight`: stacks, and a first layer if its bias says so."""
-    biases, matrices = {len(p) for p in params if p.ndim == 1}, [p for p in params if p.ndim > 1]
+    biases, matrices = _bias_lengths(params), [p for p in params if p.ndim > 1]
     first = [
         p for p in matrices[:1] if p.ndim == 2 and len(p) not in biases and p.shape[1] in biases
     ]

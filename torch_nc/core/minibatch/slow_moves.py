@@ -17,6 +17,7 @@ from torch_nc.steps import (
     large_head,
     pursuit,
     row_norms,
+    tables,
 )
 
 
@@ -93,6 +94,7 @@ def _deflate(
 ) -> None:
     for bucket, rows in slopes:
         deflation.steepness(rows, out=bucket.number)
+    descents = descents * tables.deflation_leeway(pack.is_table)
     lost = deflation.share(rates, pack.number, descents, steps)
     pack.add_spare(lost.masked_fill_(pack.is_line, 0.0))
 

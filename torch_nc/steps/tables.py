@@ -1,0 +1,30 @@
+"""Tables of embeddings, of which a batch looks up some rows and misses the rest.
+
+A row has few examples to learn from. Plain steps grow the directions that many rows share first,
+and so keep noise out. Whitened and orthogonalised ones grow all alike, and the table overfits.
+"""
+
+import torch
+from torch import Tensor
+
+LEAST_MISSED = 0.25  # of the rows, by the first gradient
+COST = 10.0  # times the usual: what its deflation may add to the loss, which flatters an overfit
+
+
+def is_table(reached: Tensor) -> Tensor:
+    """From each row's count of entries that a gradient has `reached`, for each of a stack.
+
+    Dead units look the same, so layers must be ruled out by their shapes.
+    """
+    rows = reached.count_nonzero(1).unsqueeze(1)
+    return (rows > 0) & (rows < (1 - LEAST_MISSED) * reached.shape[1])
+
+
+def drop_correlations(moments: Tensor, is_table: Tensor) -> None:
+    """Leave only the diagonals in a factor's `moments`, where `is_table` is 1."""
+    moments.lerp_(torch.diag_embed(moments.diagonal(dim1=2, dim2=3)), is_table)
+
+
+def deflation_leeway(is_table: Tensor) -> Tensor:
+    """A factor of what deflation may cost."""
+    return torch.pow(COST, is_table)
