@@ -30,6 +30,11 @@ def test_rows_that_a_batch_misses_show_a_table(sparse, columns, options, dtype):
     assert found(table(), torch.arange(320), **options) == [False]
 
 
+@pytest.mark.parametrize("features", [2, 4])
+def test_a_hash_grid_is_no_table(features):
+    assert found(nn.Embedding(4096, features), torch.arange(10)) == [False]
+
+
 def test_the_first_gradient_decides():
     few, all_rows = torch.arange(10), torch.arange(400)
     assert found(nn.Embedding(400, 8), few, *[all_rows] * 40) == [True]

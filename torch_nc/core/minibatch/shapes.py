@@ -15,6 +15,7 @@ from torch_nc.solvers.blocks import NARROWEST, THIN, factor_widths
 
 MOST_SLICES = 4  # for each column: with more, the first dimension is taken for a layer's width
 LEAST_MODES = 4  # along the last axis; a usual kernel has 3 taps
+HASHED_FEATURES = range(2, 5)  # a hash grid's columns, all of which it needs
 
 
 class MatrixShape(NamedTuple):
@@ -79,7 +80,8 @@ def possible_tables(params: list[Tensor], limit: int) -> set[MatrixShape]:
     """Tall matrices whose rows have no dense factor, and no bias to show that they are units."""
     biases = _bias_lengths(params)
     shapes = {matrix_shape(p) for p in params if p.ndim == 2 and len(p) not in biases}
-    return {s for s in shapes if s.rows > s.columns and s.widths(limit)[0] == 1}
+    tall = (s for s in shapes if s.rows > s.columns and s.columns not in HASHED_FEATURES)
+    return {s for s in tall if s.widths(limit)[0] == 1}
 
 
 def with_inputs_in_rows(params: list[Tensor]) -> set[MatrixShape]:
