@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 LEAST_MISSED = 0.25  # of the rows, by the first gradient
-COST = 10.0  # times the usual: what its deflation may add to the loss, which flatters an overfit
+LEEWAY = 10.0  # of deflation: the training loss overrates what a table has learnt by heart
 
 
 def is_table(reached: Tensor) -> Tensor:
@@ -27,4 +27,4 @@ def drop_correlations(moments: Tensor, is_table: Tensor) -> None:
 
 def deflation_leeway(is_table: Tensor) -> Tensor:
     """A factor of what deflation may cost."""
-    return torch.pow(COST, is_table)
+    return torch.pow(LEEWAY, is_table)

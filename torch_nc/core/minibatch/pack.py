@@ -223,8 +223,9 @@ class Pack:
     def _bucket(self, count: int, matrix: MatrixShape, length: int, limit: int) -> Bucket:
         (rows, columns, slices, _), (first, entry, _) = matrix, self._taken
         own, chunk = self.shards.rows(length, rows // length)
-        shape, views = (count, own.stop - own.start, columns), self.views[first : first + count]
-        self._taken[:2] = first + count, entry + math.prod(shape)
+        members = slice(first, first + count)
+        shape, views = (count, own.stop - own.start, columns), self.views[members]
+        self._taken[:2] = members.stop, entry + math.prod(shape)
         flats = [*self._scratch, self.momentum]
         *scratch, momentum = (flat[entry : self._taken[1]].view(shape) for flat in flats)
 
@@ -262,11 +263,9 @@ class Pack:
             chunk,
             scratch,
             momentum,
-            self.number[first : first + count, None, None],
-            self.stretch[first : first + count, None, None],
-            self.is_table[first : first + count, None, None, None]
-            if matrix in self._tables
-            else None,
+            self.number[members, None, None],
+            self.stretch[members, None, None],
+            self.is_table[members, None, None, None] if matrix in self._tables else None,
             left,
             right,
             diagonal("row_moments", rows, columns)[:, own, None] if scaled_rows else None,
