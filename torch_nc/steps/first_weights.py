@@ -1,7 +1,7 @@
 """What the first weights tell about the steps that suit them: new or trained, tiny or large."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -20,6 +20,11 @@ TRAINED_GAIN, GENTLEST_GAIN = 1 / 16, 1 / 128
 SHALLOW = 40  # with a greater `depth`, the trained gain falls as its square
 TRAINED_SCORE, SURE_SCORE = 4.0, 8.0  # one new matrix in a thousand passes the first by chance
 JUDGED = 8  # with fewer rows or columns, a matrix has no score
+
+
+def bias_lengths(shapes: Iterable[Sequence[int]]) -> set[int]:
+    """A matrix with so many rows is taken for a layer with a bias."""
+    return {shape[0] for shape in shapes if len(shape) == 1}
 
 
 def least_size(shape: Sequence[int], size: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_nc.steps.first_weights import LAYER_SIZE, TRAINED_SCORE, is_trained
+from torch_nc.steps.first_weights import LAYER_SIZE, TRAINED_SCORE, bias_lengths, is_trained
 
 LEAST_INPUTS = 256  # a smaller matrix may be trained and not show it
 OVERSIZE = 3.0  # times the usual size; Xavier's and He's starts are 2.4 times
@@ -21,7 +21,7 @@ NEAR = 1.5  # times the usual size: there the contraction ends
 
 def usual_sizes(shapes: Sequence[Sequence[int]]) -> list[float]:
     """That of a head of each shape, or infinity. Unlike tables and points, a head has a bias."""
-    biases = {shape[0] for shape in shapes if len(shape) == 1}
+    biases = bias_lengths(shapes)
 
     def usual(rows: int, columns: int) -> float:
         is_head = rows in biases and rows < columns and columns >= LEAST_INPUTS

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from torch_nc.solvers.blocks import NARROWEST, THIN, factor_widths
+from torch_nc.steps.first_weights import bias_lengths
 
 MOST_SLICES = 4  # for each column: with more, the first dimension is taken for a layer's width
 LEAST_MODES = 4  # along the last axis; a usual kernel has 3 taps
@@ -72,13 +73,9 @@ def matrix_shape(param: Tensor) -> MatrixShape:
     return MatrixShape(rows, size // rows, slices, is_spectral(param))
 
 
-def _bias_lengths(params: list[Tensor]) -> set[int]:
-    return {len(p) for p in params if p.ndim == 1}
-
-
 def possible_tables(params: list[Tensor], limit: int) -> set[MatrixShape]:
     """Tall matrices whose rows have no dense factor, and no bias to show that they are units."""
-    biases = _bias_lengths(params)
+    biases = bias_lengths(p.shape for p in params)
     shapes = {matrix_shape(p) for p in params if p.ndim == 2 and len(p) not in biases}
     tall = (s for s in shapes if s.rows > s.columns and s.columns not in HASHED_FEATURES)
     return {s for s in tall if s.widths(limit)[0] == 1}
@@ -86,7 +83,7 @@ def possible_tables(params: list[Tensor], limit: int) -> set[MatrixShape]:
 
 def with_inputs_in_rows(params: list[Tensor]) -> set[MatrixShape]:
     """Those that may be used as in `x @ weight`: stacks, and a first layer if its bias says so."""
-    biases, matrices = _bias_lengths(params), [p for p in params if p.ndim > 1]
+    biases, matrices = bias_lengths(p.shape for p in params), [p for p in params if p.ndim > 1]
     first = [
         p for p in matrices[:1] if p.ndim == 2 and len(p) not in biases and p.shape[1] in biases
     ]
