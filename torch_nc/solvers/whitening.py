@@ -114,7 +114,7 @@ def pool_sparse_units(matrices: Tensor, steadiness: Tensor, samples: int) -> Non
     of a grid. One gradient has so many `samples` of each unit.
     """
     gaussian = 1 - 0.48 / samples**0.5  # the mean of min(1, χ² / samples), to within 0.03
-    shortfall = (1 - steadiness / (SPARSE * gaussian)).clamp_min_(1e-12)
+    shortfall = torch.rsub(steadiness, 1, alpha=1 / (SPARSE * gaussian)).clamp_min_(1e-12)
     squares = matrices.diagonal(dim1=2, dim2=3)
     # A mean of roots, so that a heavy-tailed input in a large unit does not drown the rest.
     pool = _mean(squares.sqrt(), shortfall).square_()

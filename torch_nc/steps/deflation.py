@@ -22,8 +22,8 @@ def rate(
     A matrix loses nothing if it is going downhill, is in a valley, or has had no `growth` beyond
     the share of its start that is `kept`. The less is kept, the faster the rest goes.
     """
-    piling = cancellation.sub(1).square_().mul_(gain <= CHANCE_GAIN)
-    return piling.mul_(fraction.square()).mul_(growth - 1).div_(growth).div_(kept)
+    piling = cancellation.sub(1).mul_(fraction).square_().mul_(gain <= CHANCE_GAIN)
+    return piling.addcdiv_(piling, growth, value=-1).div_(kept)
 
 
 def steepness(slopes: Tensor, out: Tensor | None = None) -> Tensor:

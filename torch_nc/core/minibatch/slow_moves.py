@@ -107,9 +107,10 @@ def _scale_rows(
 ) -> None:
     # A recurrent network amplifies more as its gates sharpen, which they must go on doing.
     left_out = pack.gain.clamp_min(1.0).mul_(pack.balance.clamp_min(amplification.LEAST_FACTOR))
-    rates = rates * pack.length_factors.prod(0) / left_out
-    torch.mul(rates, row_norms.SPEED * fraction, out=pack.number)
+    torch.div(rates * pack.length_factors.prod(0), left_out, out=pack.number)
     for bucket, rows in slopes:
-        changes = row_norms.shrinkage(rows).mul_(bucket.number)
+        weights = bucket.scratch[SPARE]
+        norms = pack.whole(bucket, torch.linalg.vector_norm(weights, dim=2, keepdim=True))
+        changes = row_norms.shrinkage(rows, norms).mul_(bucket.number)
         own = changes[:, bucket.own] if pack.shards.split else changes
-        bucket.scratch[WORK].addcmul_(bucket.scratch[SPARE], own)
+        bucket.scratch[WORK].addcmul_(weights, own, value=row_norms.SPEED * fraction)
