@@ -13,6 +13,8 @@ LAST_STEP = 256  # or a loss that always favours smaller weights would end the s
 NEWEST = 1 / 6  # the weight of the latest review in the excess
 CHANCE = 0.35  # an excess up to this is put down to noise
 FLAT = 0.002  # of the slope in a random direction
+SATURATING = 10.0  # sums of this size are far outside the range where a unit responds
+RESPONSIVE = 0.02, 3.0  # the sizes of sums within it. Less would be a normalisation's doing.
 LEAST_GAIN = 0.8  # a matrix with a lower first gain is trained, or holds points or a table
 SPEED = 0.5  # against the step's fraction of the weights
 MOST = 0.5  # of the weights at once
@@ -20,12 +22,23 @@ OUTGROWN = 3.0  # times its least size: a matrix that has grown so much did not 
 SLACK = 1.5  # so far the weights shrink before their steps do
 
 
-def observe(excess: Tensor, slope: Tensor, chance: Tensor) -> None:
+def is_saturated(slope: Tensor, chance: Tensor, bias_norms: Tensor) -> Tensor:
+    """Whether a layer's sums are large, but only small ones pass a gradient back.
+
+    Over the norm of its bias's gradient, `chance` is the size of all its sums, and `slope` that of
+    the ones that respond. They lie on both sides of zero, so the slope's sign says nothing.
+    """
+    responding = slope.abs().div_(bias_norms)
+    return (responding.clamp(*RESPONSIVE) == responding) & (chance > SATURATING * bias_norms)
+
+
+def observe(excess: Tensor, slope: Tensor, chance: Tensor, bias_norms: Tensor) -> None:
     """Renew `excess`, the running mean of the sign of `slope`: the gradient times the weights.
 
     Against what `chance` would give, a layer before a normalisation has next to no such slope.
-    The normalisation's epsilon would decide its sign.
+    The normalisation's epsilon would decide its sign. A saturated layer's counts as positive.
     """
+    slope = torch.where(is_saturated(slope, chance, bias_norms), chance, slope)
     excess.lerp_(slope.sub(chance, alpha=FLAT).sign_(), NEWEST)
 
 

@@ -58,6 +58,11 @@ def earned_size(found: Tensor, size: Tensor, least: Tensor, drive: Tensor) -> Te
     return found.minimum(size.maximum(least) * (drive / CHANCE_GAIN).clamp_min_(1.0))
 
 
+def matrix_scale(size: Tensor, least: Tensor) -> Tensor:
+    """What a matrix's step is a fraction of, for a `size` of at least `least`."""
+    return size.div(least).pow_(GROWTH).mul_(least)
+
+
 def step_scale(size: Tensor, least: Tensor, is_vector: Tensor) -> Tensor:
     """What a step is a fraction of. Vectors bear less than matrices."""
     growth = size.div(least).clamp_min_(1.0)

@@ -23,6 +23,7 @@ from torch_nc.capture.torch_private import (
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK, Bucket
 from torch_nc.core.minibatch.shapes import (
     MatrixShape,
+    layer_biases,
     matrix_shape,
     possible_tables,
     with_inputs_in_rows,
@@ -97,6 +98,9 @@ class Pack:
         self.may_be_head = (
             self.is_narrow & like.new_tensor([p.ndim == 2 for p in self.params]).bool()
         )
+        # The place of each one's bias, or else its own.
+        places, biases = {p: k for k, p in enumerate(self.params)}, layer_biases(params)
+        self.biases = like.new_tensor([places[biases.get(p, p)] for p in self.params]).long()
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]

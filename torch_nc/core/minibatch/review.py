@@ -66,7 +66,8 @@ def lengths(
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
         if penalties is not None:
             radial.addcmul_(penalties, norms.square(), value=-1)
-        contraction.observe(pack.excess, radial, norms.mul_(sizes))
+        bias_norms = sizes.mul(pack.root_size).index_select(0, pack.biases)
+        contraction.observe(pack.excess, radial, norms.mul_(sizes), bias_norms)
         heads = large_head.is_still_large(pack.size, pack.least_size, pack.least_gain)
         contraction.spare(pack.excess, insensitivity, growth, pack.is_vector, heads)
     way = pack.spare.sub_(pack.average)
@@ -86,7 +87,7 @@ def lengths(
     if step > annealing.FIRST_STEP:
         pack.annealing.copy_(annealing.renewed(pack.annealing, pack.last_rate, rates, step, steps))
     pack.last_rate.copy_(rates)
-    scale = relative_length.step_scale(pack.size, pack.least_size, pack.is_vector)
+    scale = relative_length.matrix_scale(size, pack.least_size)
     scale.mul_(pack.length_factors[1:].prod(0))
     most = relative_length.most_gain(size.maximum(pack.small_size), scale, pack.is_vector, step)
     pack.gain.clamp_max_(most)

@@ -7,6 +7,7 @@ A Fourier layer has a complex matrix for each mode. A dense factor would take it
 for inputs in a small unit, and give them most of the step.
 """
 
+from collections import defaultdict
 from typing import Literal, NamedTuple
 
 from torch import Tensor
@@ -79,6 +80,19 @@ def possible_tables(params: list[Tensor], limit: int) -> set[MatrixShape]:
     shapes = {matrix_shape(p) for p in params if p.ndim == 2 and len(p) not in biases}
     tall = (s for s in shapes if s.rows > s.columns and s.columns not in HASHED_FEATURES)
     return {s for s in tall if s.widths(limit)[0] == 1}
+
+
+def layer_biases(params: list[Tensor]) -> dict[Tensor, Tensor]:
+    """Matrices and their biases, paired in order where a width has as many of both.
+
+    With more vectors, some belong to a normalisation, and a bias before it has no real gradient.
+    """
+    by_width: dict[int, tuple[list[Tensor], list[Tensor]]] = defaultdict(lambda: ([], []))
+    for p in params:
+        if p.ndim > 0:
+            by_width[len(p)][p.ndim == 1].append(p)
+    layers = (zip(m, v, strict=True) for m, v in by_width.values() if len(m) == len(v))
+    return {matrix: bias for pairs in layers for matrix, bias in pairs}
 
 
 def with_inputs_in_rows(params: list[Tensor]) -> set[MatrixShape]:
