@@ -72,6 +72,14 @@ def share(
     return excess.sub(CHANCE).mul_(pace).mul_(speed).clamp_(0.0, MOST)
 
 
+def share_of_bias(lost: Tensor, chance: Tensor, bias_norms: Tensor) -> Tensor:
+    """What a bias loses, where its matrix has `lost` so much: the same, once its sums are below 1.
+
+    Left behind, it would offset a small output. Where the inputs are large, it was right as it is.
+    """
+    return lost * (chance < bias_norms)
+
+
 def shrink_sizes(size: Tensor, least: Tensor, lost: Tensor) -> None:
     """Those that set the steps, in place.
 

@@ -109,15 +109,15 @@ def rising_pace(rate: Tensor) -> Tensor:
 
 
 def adapted(
-    gain: Tensor, least: Tensor, slope: Tensor, rate: Tensor, free: Tensor, step: int
+    gain: Tensor, least: Tensor, slope: Tensor, rate: Tensor, free: Tensor | None, step: int
 ) -> Tensor:
     """Raise the gain of a tensor that is still going downhill, and let the others fall back.
 
     `slope` is the gradient times the way from the average to the weights. In pure noise its sign is
     a toss-up, and the gain sinks to `least`. At first everything goes downhill, so only the `free`
-    rise at full speed.
+    rise at full speed. None stands for all.
     """
-    speed = torch.where(free, RISE, RISE * min(1.0, step / PATIENCE) ** 2)
+    speed = RISE if free is None else torch.where(free, RISE, RISE * (step / PATIENCE) ** 2)
     change = torch.where(slope < 0, rising_pace(rate), -FALL).mul_(speed)
     return change.exp2_().mul_(gain).clamp_max_(MAX_GAIN).maximum(least)
 

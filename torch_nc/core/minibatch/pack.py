@@ -98,9 +98,11 @@ class Pack:
         self.may_be_head = (
             self.is_narrow & like.new_tensor([p.ndim == 2 for p in self.params]).bool()
         )
-        # The place of each one's bias, or else its own.
-        places, biases = {p: k for k, p in enumerate(self.params)}, layer_biases(params)
-        self.biases = like.new_tensor([places[biases.get(p, p)] for p in self.params]).long()
+        # The place of a matrix's bias, of a bias's matrix, or else of the parameter itself.
+        places, pairs = {p: k for k, p in enumerate(self.params)}, layer_biases(params)
+        pairs |= {bias: matrix for matrix, bias in pairs.items()}
+        self._partners = like.new_tensor([places[pairs.get(p, p)] for p in self.params]).long()
+        self.has_partner = like.new_tensor([p in pairs for p in self.params])
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
@@ -188,6 +190,10 @@ class Pack:
         """One number for each parameter, sent without waiting for the device."""
         on_host = torch.tensor(values, dtype=self.work.dtype, device="cpu")
         return on_host.to(self.work.device, non_blocking=True)
+
+    def partners(self, numbers: Tensor) -> Tensor:
+        """The `numbers` with each layer's two swapped: its matrix's and its bias's."""
+        return numbers.index_select(0, self._partners)
 
     def votes(self) -> Tensor:
         """Each parameter's weight in a mean over all. One that has had no gradient has none."""

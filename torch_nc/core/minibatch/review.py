@@ -66,14 +66,15 @@ def lengths(
         norms, radial = found.mul_(pack.root_size), pack.dots(pack.spare, pack.work)
         if penalties is not None:
             radial.addcmul_(penalties, norms.square(), value=-1)
-        bias_norms = sizes.mul(pack.root_size).index_select(0, pack.biases)
+        # Alone, a matrix's slope would mostly show how its mean output stands against its bias.
+        radial.addcmul_(pack.partners(radial), pack.has_partner)
+        bias_norms = pack.partners(sizes * pack.root_size)
         contraction.observe(pack.excess, radial, norms.mul_(sizes), bias_norms)
         heads = large_head.is_still_large(pack.size, pack.least_size, pack.least_gain)
         contraction.spare(pack.excess, insensitivity, growth, pack.is_vector, heads)
     way = pack.spare.sub_(pack.average)
     slopes = pack.dots(way, pack.work)
-    # A matrix's steps grow with its size, so it hurries only while small, or to take back a cut.
-    free = pack.is_vector | (size < pack.small_size) | (pack.gain * pack.balance < 1)
+    free = _may_hurry(pack, size) if step < relative_length.PATIENCE else None
     gain = relative_length.adapted(pack.gain, pack.least_gain, slopes, rates, free, step)
     # During the warm-up, the way is shorter than the same gain will make it.
     if relative_length.WARM_UP <= step <= schedule.EARLY_STEPS:
@@ -92,6 +93,13 @@ def lengths(
     most = relative_length.most_gain(size.maximum(pack.small_size), scale, pack.is_vector, step)
     pack.gain.clamp_max_(most)
     return typical, slopes
+
+
+def _may_hurry(pack: Pack, size: Tensor) -> Tensor:
+    """A matrix's steps grow with its size, so it may only while small, or to take back a cut."""
+    return torch.logical_or(
+        pack.is_vector, (size < pack.small_size) | (pack.gain * pack.balance < 1)
+    )
 
 
 def _balance(pack: Pack, size: Tensor, true_sizes: Tensor, gradient_sizes: Tensor) -> Tensor:

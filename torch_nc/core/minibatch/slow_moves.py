@@ -60,6 +60,9 @@ def contract(pack: Pack, weights: list[Tensor], rates: Tensor, fraction: float) 
     heads = large_head.is_still_large(pack.size, pack.least_size, pack.least_gain)
     allowed = contraction.may_contract(pack.least_gain, heads)
     lost = contraction.share(pack.excess, rates, allowed, pack.balance, fraction)
+    norms = pack.gradient_size * pack.root_size
+    passed = contraction.share_of_bias(lost, pack.size * norms, pack.partners(norms))
+    lost.clamp_min_(pack.partners(passed).clamp_max_(rates))  # a bias may have a lower rate
     contraction.shrink_sizes(pack.size, pack.least_size, lost)
     foreach_copy_(pack.spare_parts, weights)
     pack.mask(pack.spare)

@@ -1,4 +1,4 @@
-"""Layers whose inputs are so large that their units saturate."""
+"""Contraction of a matrix together with its bias: for saturated units, and for small targets."""
 
 import pytest
 import torch
@@ -19,6 +19,15 @@ class Recurrent(nn.Module):
 
     def forward(self, x):
         return self.head(self.cell(x.view(len(x), -1, 2))[0][:, -1])
+
+
+def unexplained(build, seed, inputs=1.0, targets=1.0):
+    """The share of the targets' variance, after 500 steps in those units."""
+    torch.manual_seed(seed)
+    x, model = torch.randn(4000, 6), build()
+    x, y = inputs * x, targets * (x @ torch.randn(6, 3) / 2).sin().sum(1, keepdim=True)
+    fit(model, mse_loss, x, y, torch.randint(len(x), (500, 128)))
+    return (mse_loss(model(x), y) / y.var()).item()
 
 
 def names_of_pairs(model, order=list):
@@ -72,11 +81,33 @@ def test_one_gradient_mostly_tells(after, unit, shares):
     ],
 )
 def test_a_network_learns_from_inputs_in_the_thousands(build, seed):
-    torch.manual_seed(seed)
-    x, model = torch.randn(4000, 6), build()
-    x, y = 1000 * x, (x @ torch.randn(6, 3) / 2).sin().sum(1, keepdim=True)
-    fit(model, mse_loss, x, y, torch.randint(len(x), (500, 128)))
-    assert mse_loss(model(x), y) < 0.02 * y.var()
+    assert unexplained(build, seed, inputs=1e3) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("cell", [nn.LSTM, nn.GRU])
+def test_a_recurrent_network_learns_targets_in_the_thousandths(cell, seed):
+    assert unexplained(lambda: Recurrent(cell), seed, targets=1e-3) < 0.03
+
+
+@pytest.mark.parametrize(("inputs", "targets", "shrinks"), [(1e3, 1.0, False), (1.0, 1e-3, True)])
+def test_a_bias_follows_its_matrix_only_to_small_sums(inputs, targets, shrinks):
+    torch.manual_seed(0)
+    layer, x = nn.Linear(16, 8), torch.randn(256, 16)
+    opt, y = KroneckerCubic(layer.parameters()), targets * x[:, :8]
+    descend(opt, lambda: mse_loss(layer(inputs * x), y), 32)
+    assert opt.state[layer.weight]["least_size"] < 0.05
+    assert (opt.state[layer.bias]["least_size"] < 0.04) == shrinks
+
+
+def test_a_bias_whose_rate_is_zero_stays():
+    torch.manual_seed(0)
+    layer, x = nn.Linear(16, 8), torch.randn(256, 16)
+    opt = KroneckerCubic([{"params": [layer.weight]}, {"params": [layer.bias], "lr": 0.0}])
+    start = layer.bias.detach().clone()
+    descend(opt, lambda: mse_loss(layer(x), start.expand(256, 8)), 32)
+    assert opt.state[layer.weight]["least_size"] < 0.05
+    assert torch.equal(layer.bias, start)
 
 
 def test_the_rounding_of_autocast_before_batch_norm_does_not_pass_for_saturation():
