@@ -22,7 +22,7 @@ def shrinkage(slopes: Tensor, norms: Tensor) -> Tensor:
     usual = torch.linalg.vector_norm(slopes, dim=1, keepdim=True) / slopes.shape[1] ** 0.5
     pulls = slopes.div(usual).clamp_(-MOST, MOST)
     sizes = pulls.abs()
-    bias = pulls.sum(1, keepdim=True).div_(sizes.sum(1, keepdim=True))
-    pulls.addcmul_(sizes, bias, value=-1)
+    imbalance = pulls.sum(1, keepdim=True).div_(sizes.sum(1, keepdim=True))
+    pulls.addcmul_(sizes, imbalance, value=-1)
     spared = norms.mean(1, keepdim=True).div(norms).clamp_max_(1.0)
     return pulls.addcmul_(pulls, spared, value=-1).nan_to_num_(0.0)
