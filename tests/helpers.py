@@ -2,6 +2,7 @@
 
 import torch
 from torch import nn
+from torch.nn.functional import mse_loss
 
 import torch_nc
 
@@ -81,6 +82,15 @@ def fit(model, loss, x, y, batches):
         loss(model(x[rows]), y[rows]).backward()
         optimizer.step()
     optimizer.eval()
+
+
+def unexplained(build, seed, inputs=1.0, targets=1.0):
+    """The share of a regression's variance that is left after 500 steps in those units."""
+    torch.manual_seed(seed)
+    x, model = torch.randn(4000, 6), build()
+    x, y = inputs * x, targets * (x @ torch.randn(6, 3) / 2).sin().sum(1, keepdim=True)
+    fit(model, mse_loss, x, y, torch.randint(len(x), (500, 128)))
+    return (mse_loss(model(x), y) / y.var()).item()
 
 
 def solve(optimizer, closure, max_steps=1000):

@@ -9,7 +9,7 @@ from torch.nn.functional import cross_entropy, mse_loss
 from torch.testing import assert_close
 
 from examples.models import mlp
-from tests.helpers import descend, fit
+from tests.helpers import descend, unexplained
 from torch_nc import KroneckerCubic
 from torch_nc.steps import annealing, contraction
 
@@ -105,11 +105,7 @@ def test_a_layer_before_batch_norm_keeps_its_steps(weight_decay):
 )
 def test_a_network_in_other_units_fits_better(activation, inputs, targets, monkeypatch):
     def error(seed):
-        torch.manual_seed(seed)
-        x, model = torch.randn(4000, 6), mlp([6, 32, 32, 1], activation)
-        x, y = inputs * x, targets * (x @ torch.randn(6, 3) / 2).sin().sum(1, keepdim=True)
-        fit(model, mse_loss, x, y, torch.randint(len(x), (500, 128)))
-        return mse_loss(model(x), y).item()
+        return unexplained(lambda: mlp([6, 32, 32, 1], activation), seed, inputs, targets)
 
     monkeypatch.setattr(annealing, "LEAST", 1.0)  # it too shortens steps that are too long
     contracted = geometric_mean(map(error, range(8)))

@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 from examples.models import mlp
-from tests.helpers import descend, fit
+from tests.helpers import descend, unexplained
 from torch_nc import KroneckerCubic
 from torch_nc.core.minibatch.shapes import layer_biases
 from torch_nc.steps import contraction
@@ -19,15 +19,6 @@ class Recurrent(nn.Module):
 
     def forward(self, x):
         return self.head(self.cell(x.view(len(x), -1, 2))[0][:, -1])
-
-
-def unexplained(build, seed, inputs=1.0, targets=1.0):
-    """The share of the targets' variance, after 500 steps in those units."""
-    torch.manual_seed(seed)
-    x, model = torch.randn(4000, 6), build()
-    x, y = inputs * x, targets * (x @ torch.randn(6, 3) / 2).sin().sum(1, keepdim=True)
-    fit(model, mse_loss, x, y, torch.randint(len(x), (500, 128)))
-    return (mse_loss(model(x), y) / y.var()).item()
 
 
 def names_of_pairs(model, order=list):

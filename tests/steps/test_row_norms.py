@@ -28,6 +28,16 @@ def test_only_long_rows_go_downhill_by_bounded_changes_in_any_unit(seed, rows, p
     assert_close(row_norms.shrinkage(10.0**power * slopes, norms / 10.0**power), changes)
 
 
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.integers(0, 999), st.integers(2, 400))
+def test_the_changes_of_equally_long_rows_cancel(seed, rows):
+    torch.manual_seed(seed)
+    norms = torch.ones(3, 2 * rows, 1, dtype=torch.float64)
+    norms[:, rows:] = 0
+    changes = row_norms.shrinkage(norms * torch.randn_like(norms) ** 5, norms)
+    assert changes.sum(1).abs().max() < 1e-10
+
+
 def test_rows_stay_that_all_agree_or_have_no_slope_or_have_one_norm():
     slopes = torch.tensor([[1.0, 2, 5], [0, 0, 0], [1, -2, 5], [1, -2, 5]])[..., None]
     norms = torch.tensor([[1.0, 2, 5], [1, 2, 5], [2, 2, 2], [0, 0, 0]])[..., None]

@@ -117,7 +117,8 @@ def adapted(
     a toss-up, and the gain sinks to `least`. At first everything goes downhill, so only the `free`
     rise at full speed. None stands for all.
     """
-    speed = RISE if free is None else torch.where(free, RISE, RISE * (step / PATIENCE) ** 2)
+    slow = RISE * min(1.0, step / PATIENCE) ** 2
+    speed = RISE if free is None else torch.where(free, RISE, slow)
     change = torch.where(slope < 0, rising_pace(rate), -FALL).mul_(speed)
     return change.exp2_().mul_(gain).clamp_max_(MAX_GAIN).maximum(least)
 
