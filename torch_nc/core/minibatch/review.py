@@ -81,6 +81,8 @@ def lengths(
         trained = first_weights.is_trained(pack.least_gain)
         past_slopes = pack.dots(way, pack.momentum).mul_(pack.gradient_size)
         gain = catch_up.raised(gain, slopes, past_slopes, trained, rates)
+        entries = pack.votes().square_()
+        pack.annealing.copy_(annealing.early(pack.annealing, slopes, entries, ~trained))
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
     steps = schedule.interval(step)
