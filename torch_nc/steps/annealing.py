@@ -4,7 +4,8 @@ Averaging takes the steps' noise out of the weights. But the weights have also a
 noise, and the less noise the data have, the more that costs. A decay alone would slow the descent
 as much as it gains, so the extrapolation keeps up the pace.
 
-The noise of all weights adds up. A large model can drown in it at once, and is then annealed early.
+The noise of all weights adds up, and a large model can collapse under it within a few steps. So it
+starts annealed, and earns longer steps while its first ones lead downhill.
 """
 
 import math
@@ -16,7 +17,7 @@ FIRST_STEP = 256
 LEAST = 0.25
 MOST_RISE = 1.1  # in one review, so that a sudden drop of the user's rate still counts
 EARLY_CHANGE = 1.5  # in one review
-FEW_WEIGHTS = 2**14  # so many may need their noise, to leave a plateau
+FEW_WEIGHTS = 2**15  # so many may need their noise, to leave a plateau
 
 
 def unscheduled(step: int) -> float:
@@ -29,16 +30,24 @@ def renewed(last: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: 
     least = unscheduled(step)
     decay = least / unscheduled(step - interval)
     rise = (last_rate / rate).nan_to_num_(1.0).clamp_max_(MOST_RISE)
-    decayed = last * decay
-    return rise.mul_(decayed).clamp_max_(1.0).maximum(decayed.clamp_(LEAST, least))
+    return rise.mul_(last).mul_(decay).clamp_max_(1.0).maximum(last.clamp_max(least))
 
 
-def early(last: Tensor, slopes: Tensor, entries: Tensor, new: Tensor) -> Tensor:
-    """The factor after an early review: lower if the `new` tensors have overshot, and else higher.
+def first(entries: Tensor, new: Tensor, is_layer: Tensor) -> Tensor:
+    """Each tensor's at the start: the lower, the more `entries` the `new` layers have in all.
+
+    Those of tables and grids do not count, as an example meets few of them.
+    """
+    factor = (FEW_WEIGHTS / entries.mul(new & is_layer).sum()).clamp_(LEAST, 1.0)
+    return torch.where(new, factor, 1.0)
+
+
+def early(last: Tensor, least: Tensor, slopes: Tensor, new: Tensor) -> Tensor:
+    """The factor after an early review: higher, unless the `new` tensors have overshot.
 
     `slopes` are the gradient times the way from the average to the weights. So soon after the
-    start, that way leads uphill only if the steps add more to the loss than they take off.
+    start, that way leads uphill only if the steps' noise outweighs their progress.
     """
-    change = torch.where(slopes.mul(new).sum() > 0, last / EARLY_CHANGE, last * EARLY_CHANGE)
-    least = (FEW_WEIGHTS / entries.mul(new).sum()).sqrt_().clamp_min_(LEAST)
-    return torch.where(new, change.maximum(least).clamp_max_(1.0), last)
+    overshot = slopes.mul(new).sum() > 0
+    changed = torch.where(overshot, last / EARLY_CHANGE, last * EARLY_CHANGE)
+    return changed.maximum(least).clamp_max_(1.0)

@@ -81,13 +81,13 @@ def lengths(
         trained = first_weights.is_trained(pack.least_gain)
         past_slopes = pack.dots(way, pack.momentum).mul_(pack.gradient_size)
         gain = catch_up.raised(gain, slopes, past_slopes, trained, rates)
-        entries = pack.votes().square_()
-        pack.annealing.copy_(annealing.early(pack.annealing, slopes, entries, ~trained))
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
     steps = schedule.interval(step)
     pack.relief.copy_(relative_length.relief(pack.relief, pack.last_rate, rates, step, steps))
-    if step > annealing.FIRST_STEP:
+    if step <= schedule.EARLY_STEPS:
+        pack.annealing.copy_(_early_annealing(pack, step, slopes))
+    elif step > annealing.FIRST_STEP:
         pack.annealing.copy_(annealing.renewed(pack.annealing, pack.last_rate, rates, step, steps))
     pack.last_rate.copy_(rates)
     scale = relative_length.matrix_scale(size, pack.least_size)
@@ -95,6 +95,15 @@ def lengths(
     most = relative_length.most_gain(size.maximum(pack.small_size), scale, pack.is_vector, step)
     pack.gain.clamp_max_(most)
     return typical, slopes
+
+
+def _early_annealing(pack: Pack, step: int, slopes: Tensor) -> Tensor:
+    new, is_layer = (
+        ~first_weights.is_trained(pack.least_gain),
+        ~pack.is_narrow & (pack.is_table == 0),
+    )
+    first = annealing.first(pack.root_size.square(), new, is_layer)
+    return first if step == 1 else annealing.early(pack.annealing, first, slopes, new)
 
 
 def _may_hurry(pack: Pack, size: Tensor) -> Tensor:
