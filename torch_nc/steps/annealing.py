@@ -42,12 +42,11 @@ def first(entries: Tensor, new: Tensor, is_layer: Tensor) -> Tensor:
     return torch.where(new, factor, 1.0)
 
 
-def early(last: Tensor, least: Tensor, slopes: Tensor, new: Tensor) -> Tensor:
-    """The factor after an early review: higher, unless the `new` tensors have overshot.
+def adapt(factor: Tensor, least: Tensor, slopes: Tensor, due: Tensor | bool) -> None:
+    """Lower the `factor` where that is `due` if the steps overshoot, and else raise it.
 
-    `slopes` are the gradient times the way from the average to the weights. So soon after the
-    start, that way leads uphill only if the steps' noise outweighs their progress.
+    `slopes` are the gradient times the way from the average to the weights. During a warm-up, that
+    way leads uphill only if the steps' noise outweighs their progress.
     """
-    overshot = slopes.mul(new).sum() > 0
-    changed = torch.where(overshot, last / EARLY_CHANGE, last * EARLY_CHANGE)
-    return changed.maximum(least).clamp_max_(1.0)
+    factor.div_(torch.pow(EARLY_CHANGE, slopes.sum().sign_() * due))
+    torch.maximum(factor.clamp_max_(1.0), least, out=factor)

@@ -29,13 +29,13 @@ def fraction(step: int) -> float:
     return PEAK * min(1.0, step / WARM_UP) / math.sqrt(1 + step / DECAY_STEPS)
 
 
-def relief(last: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: int) -> Tensor:
-    """The part of the decay that is taken back, because the user's rate has fallen too.
+def relieve(relief: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: int) -> None:
+    """Renew `relief`, the part of the decay that is taken back as the user's rate has fallen too.
 
     Two decays would compound, and starve the end of the run. A rate that rises again ends it.
     """
     decay = math.sqrt((DECAY_STEPS + step) / (DECAY_STEPS + max(step - interval, 0)))
-    return (last_rate / rate).nan_to_num_(1.0).clamp_max_(decay).mul_(last).clamp_min_(1.0)
+    relief.mul_((last_rate / rate).nan_to_num_(1.0).clamp_max_(decay)).clamp_min_(1.0)
 
 
 def drive(gain: Tensor, agreement: Tensor, slow_share: Tensor, step: int) -> Tensor:

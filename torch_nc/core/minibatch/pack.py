@@ -107,11 +107,11 @@ class Pack:
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
         self.stretch, self.small_size, self.is_table = self.numbers[8:11]
-        self.length_factors = self.numbers[11:]
+        self.length_factors, self.factors_but_gain = self.numbers[11:], self.numbers[12:]
         self.gain, self.balance, self.agreement, self.relief, self.annealing = self.length_factors
         self.number, self.zero = like.new_zeros(len(parts)), like.new_zeros(())
-        # What `numbers` decide: a part of each step's norm, and its share of slow momentum.
-        self.reach, self.slow_share = derived = like.new_zeros(2, len(parts))
+        # What `numbers` decide: a part of each step's norm, its share of slow momentum, and more.
+        self.reach, self.slow_share, self.first_annealing = derived = like.new_zeros(3, len(parts))
         scales = (sum(_diagonal_sides(whole, limit)) for whole in wholes)
         self.moments = like.new_zeros(sum(scales))
         self.sums, self.terms = torch.zeros_like(self.moments), torch.ones_like(self.moments)

@@ -50,10 +50,13 @@ def lengths(
     torch.where(seen, pack.gradient_size, sizes, out=pack.gradient_size)
     if step <= schedule.EARLY_STEPS:
         torch.where(seen, pack.least_size, _first_sizes(pack), out=pack.least_size)
-    typical = sizes.div(pack.gradient_size).nan_to_num_(1.0).div_(TYPICAL).clamp_(LEAST_TYPICAL, 1)
+    typical = pack.zero.addcdiv(sizes, pack.gradient_size, value=1 / TYPICAL)
+    typical.nan_to_num_(1.0).clamp_(LEAST_TYPICAL, 1)
     foreach_copy_(pack.spare_parts, weights)
     if step <= schedule.EARLY_STEPS:
         torch.where(seen, pack.is_table, _tables(pack, penalties), out=pack.is_table)
+        renew_first_annealing(pack)
+        torch.where(seen, pack.annealing, pack.first_annealing, out=pack.annealing)
     found = pack.sizes(pack.spare_parts)
     drive = relative_length.drive(pack.gain, pack.agreement, pack.slow_share, step)
     earned = relative_length.earned_size(found, pack.size, pack.least_size, drive)
@@ -83,27 +86,31 @@ def lengths(
         gain = catch_up.raised(gain, slopes, past_slopes, trained, rates)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
-    steps = schedule.interval(step)
-    pack.relief.copy_(relative_length.relief(pack.relief, pack.last_rate, rates, step, steps))
-    if step <= schedule.EARLY_STEPS:
-        pack.annealing.copy_(_early_annealing(pack, step, slopes))
-    elif step > annealing.FIRST_STEP:
-        pack.annealing.copy_(annealing.renewed(pack.annealing, pack.last_rate, rates, step, steps))
+    relative_length.relieve(pack.relief, pack.last_rate, rates, step, schedule.interval(step))
+    _anneal(pack, step, slopes, rates)
     pack.last_rate.copy_(rates)
     scale = relative_length.matrix_scale(size, pack.least_size)
-    scale.mul_(pack.length_factors[1:].prod(0))
+    scale.mul_(pack.factors_but_gain.prod(0))
     most = relative_length.most_gain(size.maximum(pack.small_size), scale, pack.is_vector, step)
     pack.gain.clamp_max_(most)
     return typical, slopes
 
 
-def _early_annealing(pack: Pack, step: int, slopes: Tensor) -> Tensor:
-    new, is_layer = (
-        ~first_weights.is_trained(pack.least_gain),
-        ~pack.is_narrow & (pack.is_table == 0),
-    )
-    first = annealing.first(pack.root_size.square(), new, is_layer)
-    return first if step == 1 else annealing.early(pack.annealing, first, slopes, new)
+def renew_first_annealing(pack: Pack) -> None:
+    new = ~first_weights.is_trained(pack.least_gain)
+    is_layer = ~pack.is_narrow & (pack.is_table == 0)
+    pack.first_annealing.copy_(annealing.first(pack.root_size.square(), new, is_layer))
+
+
+def _anneal(pack: Pack, step: int, slopes: Tensor, rates: Tensor) -> None:
+    """The warm-up lasts for the early steps, and then for as long as the user's rate rises."""
+    if step <= schedule.EARLY_STEPS:
+        annealing.adapt(pack.annealing, pack.first_annealing, slopes, due=True)
+    elif step > annealing.FIRST_STEP:
+        steps = schedule.interval(step)
+        pack.annealing.copy_(annealing.renewed(pack.annealing, pack.last_rate, rates, step, steps))
+    elif schedule.learns(step):
+        annealing.adapt(pack.annealing, pack.first_annealing, slopes, due=rates > pack.last_rate)
 
 
 def _may_hurry(pack: Pack, size: Tensor) -> Tensor:
