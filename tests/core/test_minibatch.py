@@ -239,7 +239,8 @@ def test_the_unit_of_the_loss_does_not_matter(power):
     assert_close(problem.weights(), trained(12, torch.float32)[0].weights())
 
 
-def test_but_for_their_balance_equal_shapes_step_as_they_would_alone(monkeypatch):
+def test_but_for_balance_and_annealing_equal_shapes_step_as_they_would_alone(monkeypatch):
+    monkeypatch.setattr("torch_nc.steps.annealing.LEAST", 1.0)
     monkeypatch.setattr("torch_nc.steps.relative_length.MOST_SENSITIVITY", 1e9)
     torch.manual_seed(0)
     shapes = [(6, 4), (3,), (6, 2, 2), (3,), (), (300, 5), (1, 9), *[(70, 300), (260, 130)] * 2]
