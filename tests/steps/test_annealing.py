@@ -69,6 +69,7 @@ def test_shorter_steps_get_a_slow_momentum(memory, momentum, length, monkeypatch
 
     p, opt = trained(201, memory)
     way = p.detach() - opt.state[p]["average"]
+    monkeypatch.setattr(annealing, "adapt", lambda *args, due: None)  # it would undo the halving
     monkeypatch.setattr(extrapolation, "MOST_LEAD", math.inf)
     step = next_step(halved(opt))
     monkeypatch.setattr(extrapolation, "MOMENTUM", 0.0)
