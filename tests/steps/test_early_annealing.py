@@ -48,6 +48,7 @@ def advance(opt, gradient, rates):
         ([(128, 256), (64, 64, 2, 2), (256, 192)], 1 / 3),
         ([(512, 1024)], 1 / 4),
         ([(128, 256), (100_000, 2), (1, 2, 256, 256), (100_000,)], 1),
+        ([(16, 768), (768, 16)] * 6, 1),
     ],
 )
 def test_the_first_step_is_shorter_by_the_count_of_the_layers_weights(shapes, factor, monkeypatch):
@@ -65,7 +66,7 @@ def test_a_table_does_not_count():
     def gradient(opt, p):
         return (torch.arange(len(p)) < 128)[:, None] * torch.randn_like(p)
 
-    assert advance(KroneckerCubic(layers((9001, 32), (128, 256))), gradient, [1.0]) == [1, 1]
+    assert advance(KroneckerCubic(layers((1001, 64), (128, 256))), gradient, [1.0]) == [1, 1]
 
 
 def test_trained_weights_neither_count_nor_are_annealed():

@@ -18,6 +18,7 @@ LEAST = 0.25
 MOST_RISE = 1.1  # in one review, so that a sudden drop of the user's rate still counts
 EARLY_CHANGE = 1.5  # in one review
 FEW_WEIGHTS = 2**15  # so many may need their noise, to leave a plateau
+MOST_ASPECT = 16  # a layer's longer side over its shorter one
 
 
 def unscheduled(step: int) -> float:
@@ -33,12 +34,14 @@ def renewed(last: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: 
     return rise.mul_(last).mul_(decay).clamp_max_(1.0).maximum(last.clamp_max(least))
 
 
-def first(entries: Tensor, new: Tensor, is_layer: Tensor) -> Tensor:
-    """Each tensor's at the start: the lower, the more `entries` the `new` layers have in all.
+def is_layer(aspect: Tensor, is_table: Tensor) -> Tensor:
+    """An example meets little of a table or a grid, and an adapter moves few directions."""
+    return (aspect <= MOST_ASPECT) & (is_table == 0)
 
-    Those of tables and grids do not count, as an example meets few of them.
-    """
-    factor = (FEW_WEIGHTS / entries.mul(new & is_layer).sum()).clamp_(LEAST, 1.0)
+
+def first(entries: Tensor, new: Tensor, layers: Tensor) -> Tensor:
+    """Each tensor's at the start: the lower, the more `entries` the `new` `layers` have in all."""
+    factor = (FEW_WEIGHTS / entries.mul(new & layers).sum()).clamp_(LEAST, 1.0)
     return torch.where(new, factor, 1.0)
 
 

@@ -88,6 +88,7 @@ class Pack:
             [math.sqrt(whole.rows * whole.columns) for whole in wholes]
         )
         self.longer_side = like.new_tensor([max(shape) for shape in shapes])
+        self.aspect = like.new_tensor([max(shape) / min(shape) for shape in shapes])
         self.is_vector = like.new_tensor([p.ndim < 2 for p in self.params]).bool()
         self.is_line = like.new_tensor([min(shape) == 1 for shape in shapes]).bool()
         self.is_narrow = like.new_tensor([min(shape) <= NARROW for shape in shapes]).bool()

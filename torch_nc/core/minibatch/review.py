@@ -98,8 +98,8 @@ def lengths(
 
 def renew_first_annealing(pack: Pack) -> None:
     new = ~first_weights.is_trained(pack.least_gain)
-    is_layer = ~pack.is_narrow & (pack.is_table == 0)
-    pack.first_annealing.copy_(annealing.first(pack.root_size.square(), new, is_layer))
+    layers = annealing.is_layer(pack.aspect, pack.is_table) & ~pack.is_vector
+    pack.first_annealing.copy_(annealing.first(pack.root_size.square(), new, layers))
 
 
 def _anneal(pack: Pack, step: int, slopes: Tensor, rates: Tensor) -> None:
