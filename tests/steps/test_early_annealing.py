@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.nn.functional import mse_loss
 
+from benchmarks.training.networks import SineNetwork
 from tests.helpers import fit, same
 from torch_nc import KroneckerCubic
 from torch_nc.steps import annealing
@@ -128,26 +129,13 @@ class PostNorm(nn.Module):
         return self.head(self.blocks(self.tokens(x[..., None]) + self.positions).mean(1))
 
 
-class Sines(nn.Module):
-    """As in Sitzmann et al., Implicit Neural Representations with Periodic Activation Functions."""
-
-    def __init__(self):
-        super().__init__()
-        self.first, self.head = nn.Linear(2, 256), nn.Linear(256, 1)
-        self.hidden = nn.ModuleList(nn.Linear(256, 256) for _ in range(4))
-        for layer in (*self.hidden, self.head):
-            nn.init.uniform_(layer.weight, -(bound := math.sqrt(6 / 256) / 30), bound)
-        nn.init.uniform_(self.first.weight, -0.5, 0.5)
-
-    def forward(self, x):
-        for layer in (self.first, *self.hidden):
-            x = (30 * layer(x)).sin()
-        return self.head(x)
+def sines():
+    return SineNetwork([2, *[256] * 5, 1])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize(("build", "batch", "most"), [(PostNorm, 32, 0.01), (Sines, 256, 0.005)])
+@pytest.mark.parametrize(("build", "batch", "most"), [(PostNorm, 32, 0.01), (sines, 256, 0.005)])
 def test_a_wide_and_deep_network_does_not_collapse(build, batch, most, seed):
     torch.manual_seed(seed)
     x, model = 2 * torch.rand(20_000, 2) - 1, build()

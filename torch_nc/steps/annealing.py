@@ -34,9 +34,9 @@ def renewed(last: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: 
     return rise.mul_(last).mul_(decay).clamp_max_(1.0).maximum(last.clamp_max(least))
 
 
-def is_layer(aspect: Tensor, is_table: Tensor) -> Tensor:
+def is_layer(aspect: Tensor, is_table: Tensor, is_vector: Tensor) -> Tensor:
     """An example meets little of a table or a grid, and an adapter moves few directions."""
-    return (aspect <= MOST_ASPECT) & (is_table == 0)
+    return (aspect <= MOST_ASPECT) & (is_table == 0) & ~is_vector
 
 
 def first(entries: Tensor, new: Tensor, layers: Tensor) -> Tensor:

@@ -98,7 +98,7 @@ def lengths(
 
 def renew_first_annealing(pack: Pack) -> None:
     new = ~first_weights.is_trained(pack.least_gain)
-    layers = annealing.is_layer(pack.aspect, pack.is_table) & ~pack.is_vector
+    layers = annealing.is_layer(pack.aspect, pack.is_table, pack.is_vector)
     pack.first_annealing.copy_(annealing.first(pack.root_size.square(), new, layers))
 
 
