@@ -60,7 +60,9 @@ def muon(task: Task, lr: float) -> Entrant:
     """Muon for the hidden matrices and kernels, AdamW for embeddings, the head and vectors."""
     tables = {m.weight for m in task.model.modules() if isinstance(m, nn.Embedding)}
     matrices = [p for p in _trained(task) if p.ndim > 1]
-    hidden = [p for p in matrices[:-1] if p not in tables and len(p) > 1] or matrices
+    uses = task.model.named_parameters(remove_duplicate=False)  # a tied head comes twice
+    head = [p for _, p in uses if p.ndim > 1 and p.requires_grad][-1]
+    hidden = [p for p in matrices if p is not head and p not in tables and len(p) > 1] or matrices
     kernels = {m.weight for m in task.model.modules() if isinstance(m, nn.Conv1d)}
     sliced = {p for p in hidden if p.ndim == 3 and p not in kernels}
     hidden = [p for p in hidden if p not in sliced or p.shape[1] > 1]  # not an ensemble's biases

@@ -1,22 +1,14 @@
 """Fine-tune published models against tuned AdamW, at equal time. Downloads about 900 MB."""
 
-import argparse
 from collections.abc import Callable
-from dataclasses import asdict
 from functools import partial
-from statistics import median
 
-import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate
 
-from benchmarks.measure import describe
-from benchmarks.training import data, report
-from benchmarks.training.entrants import ABLATION, Entrant, adamw
+from benchmarks.training import data, tuned_race
 from benchmarks.training.networks import LowRankAdapter
-from benchmarks.training.run import Run, race
 from benchmarks.training.task import Task
-from benchmarks.training.tune import SEED, best_rate, climb
 
 RANK = 8
 
@@ -102,8 +94,7 @@ def _gpt2(root: str) -> Task:
     return Task(model.train(), lambda text: model(text, labels=text).loss, (windows,), 4, 100)
 
 
-# With the rate at which the search for AdamW's starts.
-TASKS: dict[str, tuple[Callable[[str], Task], float]] = {
+TASKS: tuned_race.Tasks = {
     "resnet18": (partial(_resnet, name="resnet18"), 0.004),
     "resnet50": (partial(_resnet, name="resnet50"), 0.008),
     "mobilenetv2": (_mobilenet, 0.002),
@@ -115,38 +106,8 @@ TASKS: dict[str, tuple[Callable[[str], Task], float]] = {
 }
 
 
-def compare(name: str, seeds: int, seconds: float, root: str) -> report.Results:
-    build, first_rate = TASKS[name]
-
-    def start(make: Callable[[Task], Entrant], seed: int) -> Run:
-        torch.manual_seed(seed)
-        return Run(build(root), make, seed, seconds)
-
-    def trial(rate: float) -> float:
-        return race({"": start(partial(adamw, lr=rate), SEED)})[""].losses[-1]
-
-    trials = {str(rate): loss for rate, loss in climb(trial, first_rate).items()}
-    print(name, "AdamW's rates and losses:", trials, flush=True)
-    field = {"AdamW": partial(adamw, lr=best_rate(trials))}
-    field |= {label: ABLATION[label] for label in ("Ours", "Diagonal")}
-    rounds = [race({k: start(make, seed) for k, make in field.items()}) for seed in range(seeds)]
-    print(name, "steps:", {k: median(found[k].steps for found in rounds) for k in field})
-    return {name: {k: {str(n): asdict(found[k]) for n, found in enumerate(rounds)} for k in field}}
-
-
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", nargs="+", default=list(TASKS), choices=TASKS)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=30.0)
-    parser.add_argument("--data", default="data", help="MNIST, in torchvision's layout")
-    args = parser.parse_args(argv)
-    torch.set_num_threads(1)
-    print(describe("cpu"))
-    results: report.Results = {}
-    for name in args.tasks:
-        results |= compare(name, args.seeds, args.seconds, args.data)
-    print(report.table(results))
+    tuned_race.main(__doc__, TASKS, ("AdamW", "Ours", "Diagonal"), 30.0, argv)
 
 
 if __name__ == "__main__":

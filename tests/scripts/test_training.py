@@ -8,6 +8,7 @@ import torch
 
 import torch_nc
 from benchmarks.costs import mnist_task
+from benchmarks.training import architectures
 from benchmarks.training.tasks import TASKS, build
 from tests.helpers import OPTIMIZERS, flat, train
 
@@ -112,6 +113,28 @@ def test_the_rival_muon_steps_the_slices_of_a_stack_as_it_would_alone():
     stacks[0].grad, stacks[1].grad = torch.stack([p.grad for p in slices]).chunk(2)
     Muon(stacks, 0.1, 0.3, set(stacks)).step(), Muon(slices, 0.1, 0.3).step()
     torch.testing.assert_close(flat(stacks), flat(slices))
+
+
+def test_the_rival_muon_takes_every_hidden_matrix_where_the_head_is_tied():
+    from benchmarks.training.entrants import muon
+
+    task = build("gpt", 0, "no-such-folder")
+    tables = {m.weight for m in task.model.modules() if isinstance(m, torch.nn.Embedding)}
+    (group,) = muon(task, 1e-3).optimizers[0].param_groups
+    assert set(group["params"]) == {p for p in task.model.parameters() if p.ndim > 1} - tables
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", architectures.TASKS)
+def test_every_entrant_trains_the_libraries_architectures(name):
+    from benchmarks.training.entrants import adamw, kronecker, muon
+
+    pytest.importorskip("timm" if name in architectures.IMAGE_MODELS else "transformers")
+    task = architectures.TASKS[name][0]("no-such-folder")
+    for entrant in adamw(task, 1e-3), muon(task, 1e-3), kronecker(task):
+        before = flat(task.model.parameters())
+        entrant.step(torch.arange(4))
+        assert 0 < (flat(task.model.parameters()) - before).norm() < math.inf
 
 
 def test_the_race_on_published_models_tunes_adamw_and_reports(monkeypatch, capsys):
