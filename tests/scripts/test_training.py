@@ -129,7 +129,10 @@ def test_the_rival_muon_takes_every_hidden_matrix_where_the_head_is_tied():
 def test_every_entrant_trains_the_libraries_architectures(name):
     from benchmarks.training.entrants import adamw, kronecker, muon
 
-    pytest.importorskip("timm" if name in architectures.IMAGE_MODELS else "transformers")
+    if name in architectures.IMAGE_MODELS:
+        pytest.importorskip("timm", minversion="1.0.32")
+    else:
+        pytest.importorskip("transformers", minversion="5.27")
     task = architectures.TASKS[name][0]("no-such-folder")
     for entrant in adamw(task, 1e-3), muon(task, 1e-3), kronecker(task):
         before = flat(task.model.parameters())
