@@ -45,8 +45,8 @@ def _language_model(root: str, name: str) -> Task:
         logits = model(input_ids=text[:, :-1]).logits
         return cross_entropy(logits.flatten(0, 1), text[:, 1:].flatten())
 
-    # A lone decoder leaves its cross-attention unused, and Muon needs every gradient.
     windows = data.characters(CONTEXT + 1)
+    # A lone decoder leaves its cross-attention unused, and Muon needs every gradient.
     loss(windows[:1]).backward()
     for p in model.parameters():
         p.requires_grad, p.grad = p.grad is not None, None
