@@ -2,11 +2,12 @@
 
 from functools import partial
 
-from torch import Tensor
-from torch.nn.functional import cross_entropy, pad
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from benchmarks.training import data, tuned_race
-from benchmarks.training.task import Task, classifier
+from benchmarks.training.task import Task, classifier, next_character
 
 LANGUAGE_MODELS = (
     *("gpt2", "opt", "bloom", "falcon", "gpt_neox", "phi", "llama", "gemma2", "olmo2", "nanochat"),
@@ -34,23 +35,27 @@ SETTINGS = {
 }
 
 
+class _Logits(nn.Module):
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, text: Tensor) -> Tensor:
+        return self.model(input_ids=text).logits
+
+
 def _language_model(root: str, name: str) -> Task:
     from transformers import AutoConfig, AutoModelForCausalLM
 
     known = AutoConfig.for_model(name).to_dict()
     settings = {k: value for names, value in SETTINGS.items() for k in names.split() if k in known}
     model = AutoModelForCausalLM.from_config(AutoConfig.for_model(name, **settings))
-
-    def loss(text: Tensor) -> Tensor:
-        logits = model(input_ids=text[:, :-1]).logits
-        return cross_entropy(logits.flatten(0, 1), text[:, 1:].flatten())
-
-    windows = data.characters(CONTEXT + 1)
+    task = next_character(_Logits(model).train(), data.characters(CONTEXT + 1), 12)
     # A lone decoder leaves its cross-attention unused, and Muon needs every gradient.
-    loss(windows[:1]).backward()
+    task.loss_on(torch.arange(1)).backward()
     for p in model.parameters():
         p.requires_grad, p.grad = p.grad is not None, None
-    return Task(model.train(), loss, (windows,), 12, 500)
+    return task
 
 
 def _image_model(root: str, name: str) -> Task:
