@@ -84,6 +84,15 @@ def fit(model, loss, x, y, batches):
     optimizer.eval()
 
 
+def balances(*tensors):
+    """After one step, from each tensor's shape and sensitivity."""
+    params = [torch.full(shape, 0.1, requires_grad=True) for shape, _ in tensors]
+    opt = torch_nc.KroneckerCubic(params)
+    sum(s * p.norm() for p, (_, s) in zip(params, tensors, strict=True)).backward()
+    opt.step()
+    return [opt.state[p]["balance"].item() for p in params]
+
+
 def unexplained(build, seed, inputs=1.0, targets=1.0):
     """The share of a regression's variance that is left after 500 steps in those units."""
     torch.manual_seed(seed)

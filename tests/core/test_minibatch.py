@@ -241,7 +241,7 @@ def test_the_unit_of_the_loss_does_not_matter(power):
 
 def test_but_for_balance_and_annealing_equal_shapes_step_as_they_would_alone(monkeypatch):
     monkeypatch.setattr("torch_nc.steps.annealing.LEAST", 1.0)
-    monkeypatch.setattr("torch_nc.steps.relative_length.MOST_SENSITIVITY", 1e9)
+    monkeypatch.setattr("torch_nc.steps.balance.MOST_SENSITIVITY", 1e9)
     torch.manual_seed(0)
     shapes = [(6, 4), (3,), (6, 2, 2), (3,), (), (300, 5), (1, 9), *[(70, 300), (260, 130)] * 2]
     together = [torch.randn(shape, dtype=torch.float64).requires_grad_() for shape in shapes]

@@ -6,23 +6,13 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 from examples.models import mlp
-from tests.helpers import fit
-from torch_nc import KroneckerCubic
+from tests.helpers import balances, fit
 from torch_nc.steps import amplification
 
 
 class Gabor(nn.Module):
     def forward(self, x):
         return torch.sin(20 * x) * (10 * x).square().clamp_max(30).neg().exp()
-
-
-def balances(*tensors):
-    """After one step, from each tensor's shape and sensitivity."""
-    params = [torch.full(shape, 0.1, requires_grad=True) for shape, _ in tensors]
-    opt = KroneckerCubic(params)
-    sum(s * p.norm() for p, (_, s) in zip(params, tensors, strict=True)).backward()
-    opt.step()
-    return [opt.state[p]["balance"].item() for p in params]
 
 
 @pytest.mark.parametrize(("ratio", "factor"), [(1.0, 1.0), (1.625, 0.64), (10.0, 0.5)])

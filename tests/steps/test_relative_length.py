@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy
 
 from torch_nc import KroneckerCubic
 from torch_nc.steps import relative_length
-from torch_nc.steps.relative_length import adapted, agreement, balance, insensitivity
+from torch_nc.steps.relative_length import adapted, agreement
 
 
 def test_a_gain_rises_downhill_and_not_in_noise_or_against_a_low_rate():
@@ -26,21 +26,6 @@ def test_agreement_is_the_ratio_but_falls_slowly_below_that_of_noise():
     assert agreement(momenta, torch.tensor(2.0)).tolist() == pytest.approx(
         [0, 0.1, 0.25, 0.6, 1, 1]
     )
-
-
-def test_balance_cuts_the_steps_of_sensitive_tensors_alone():
-    sensitivities, is_vector = torch.tensor([0.25, 0.8, 1.25, 4, 0.25, 4, 1e6]), torch.arange(7) > 3
-    expected = [1, 1, 1, 1.65 / 4, 1, 1.65 / 4, 1 / 8]
-    for unit in (1e-12, 1.0, 1e12):
-        found = balance(insensitivity(unit * sensitivities, is_vector))
-        assert found.tolist() == pytest.approx(expected, 1e-4)
-
-
-@pytest.mark.parametrize("matrices", [[0, 1, 2, 3], [2], []])
-def test_tensors_without_a_real_gradient_do_not_slow_the_others(matrices):
-    is_vector = torch.tensor([k not in matrices for k in range(5)])
-    sensitivities = torch.tensor([1.0, 1.2, 0.0, 1e-8, 1e-8])
-    assert balance(insensitivity(sensitivities, is_vector)).tolist() == [1] * 5
 
 
 @pytest.mark.parametrize(

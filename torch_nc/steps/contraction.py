@@ -7,7 +7,8 @@ and leave saturated ones as they are. Only the gradient's sign counts, so no uni
 import torch
 from torch import Tensor
 
-from torch_nc.steps.relative_length import FULL_RATE, LEAST_BALANCE
+from torch_nc.steps.balance import LEAST_BALANCE
+from torch_nc.steps.relative_length import FULL_RATE
 
 LAST_STEP = 256  # or a loss that always favours smaller weights would end the steps
 NEWEST = 1 / 6  # the weight of the latest review in the excess

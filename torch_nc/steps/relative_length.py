@@ -14,8 +14,6 @@ NOISE = 0.25  # the size of the momentum in pure noise, over that of a gradient
 CHANCE_GAIN = 1.15  # a gain up to this is put down to noise
 FREE_GROWTH_STEPS = 256  # in which any gain above that earns growth
 FIRM_AGREEMENT = 2 * NOISE
-MOST_SENSITIVITY = 1.65  # times the usual
-LEAST_BALANCE = 1 / 8
 RISE, FALL = 0.4, 2.0  # of a gain: the doublings of one rise, and the rises that one fall undoes
 PATIENCE = 80  # steps before a matrix's gain rises freely above 1
 FULL_RATE = 0.5  # an `lr` below this slows the rise
@@ -77,30 +75,6 @@ def agreement(momentum: Tensor, gradient: Tensor) -> Tensor:
     """
     ratio = momentum.div(gradient).clamp_max_(1.0)
     return ratio.maximum(ratio.mul(NOISE).sqrt_())
-
-
-def insensitivity(sensitivity: Tensor, is_line: Tensor) -> Tensor:
-    """How many times as much a usual matrix's step moves the loss as each tensor's.
-
-    `sensitivity` is the norm of the gradient times the size of a weight. The usual one is a
-    geometric mean. Single rows and columns, such as a kernel's length scales, are no yardstick, and
-    nor are matrices whose gradient is next to nothing.
-    """
-    logs = sensitivity.clamp_min(1e-35).log_()
-    matrices = logs.masked_fill(is_line, -math.inf)
-    negligible = matrices < (matrices.max() - 7).clamp_min_(-80)
-    usual = matrices.masked_fill_(negligible, math.nan).nanmean()
-    return (usual - logs).exp_().nan_to_num_(1.0)
-
-
-def balance(
-    insensitivity: Tensor, least: float = LEAST_BALANCE, out: Tensor | None = None
-) -> Tensor:
-    """Factors that shorten the steps which would move the loss far more than a usual matrix's.
-
-    They stop at `least`, as the other matrices may just be faint.
-    """
-    return torch.mul(insensitivity, MOST_SENSITIVITY, out=out).clamp_(least, 1.0)
 
 
 def rising_pace(rate: Tensor) -> Tensor:

@@ -45,9 +45,9 @@ NUMBERS = {
     "last_rate": 0.0,
     "coherence": 1.0,
     "excess": 0.0,
-    "stretch": 1.0,
     "small_size": 0.0,
     "is_table": 0.0,
+    "stretch": 1.0,
     "gain": 1.0,
     "balance": 1.0,
     "agreement": 0.25,
@@ -107,7 +107,8 @@ class Pack:
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
-        self.stretch, self.small_size, self.is_table = self.numbers[8:11]
+        self.small_size, self.is_table, self.stretch = self.numbers[8:11]
+        self.factors_and_stretch = self.numbers[10:]
         self.length_factors, self.factors_but_gain = self.numbers[11:], self.numbers[12:]
         self.gain, self.balance, self.agreement, self.relief, self.annealing = self.length_factors
         self.number, self.zero = like.new_zeros(len(parts)), like.new_zeros(())
@@ -205,9 +206,9 @@ class Pack:
         torch.div(factors, divisors, out=self.number)
         foreach_mul_(self._stacks[WORK], self._numbers)
 
-    def add_spare(self, factors: Tensor) -> None:
-        """Add to each parameter's part of `work` its own multiple of `spare`."""
-        self.number.copy_(factors)
+    def add_spare(self, factors: Tensor, times: float = 1.0) -> None:
+        """Add to each parameter's part of `work` its own multiple of `spare`, so many `times`."""
+        torch.mul(factors, times, out=self.number)
         foreach_addcmul_(self._stacks[WORK], self._stacks[SPARE], self._numbers)
 
     def add_momentum(self, norms: Tensor, times: int) -> None:

@@ -10,6 +10,7 @@ from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import (
     amplification,
     annealing,
+    balance,
     catch_up,
     contraction,
     extrapolation,
@@ -123,12 +124,12 @@ def _may_hurry(pack: Pack, size: Tensor) -> Tensor:
 def _balance(pack: Pack, size: Tensor, true_sizes: Tensor, gradient_sizes: Tensor) -> Tensor:
     """Renew each tensor's, and return its insensitivity. Its steps go by `size`."""
     sensitivity = size.mul(pack.root_size).mul_(pack.gradient_size)
-    insensitivity = relative_length.insensitivity(sensitivity, pack.is_line)
-    relative_length.balance(insensitivity, out=pack.balance)
+    insensitivity = balance.insensitivity(sensitivity, pack.is_line)
+    balance.factors(balance.against_main_path(insensitivity, pack.is_narrow), out=pack.balance)
     if pack.has_narrow_matrix:
         # A step that turns their phases by a period erases what the next layers have learnt.
         frequencies = first_weights.may_be_frequencies(pack.least_size, pack.is_narrow)
-        unlimited = relative_length.balance(insensitivity, least=0.0)
+        unlimited = balance.factors(insensitivity, least=0.0)
         torch.where(frequencies, unlimited, pack.balance, out=pack.balance)
         seen, growth = pack.gradient_size > 1e-30, true_sizes / size
         heads, wide = pack.may_be_head & ~frequencies, seen & ~pack.is_narrow

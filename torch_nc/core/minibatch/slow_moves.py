@@ -52,7 +52,7 @@ def add(
     leads = pack.sizes(pack.spare_parts).div_(size)
     share = pack.least_gain.lerp(pack.slow_share, pack.annealing)
     momentum = extrapolation.momentum(share, pack.least_gain, rates, leads, pack.votes())
-    pack.add_spare(momentum.mul_(-averaging.newest(step) * steps))
+    pack.add_spare(momentum, -averaging.newest(step) * steps)
 
 
 def contract(pack: Pack, weights: list[Tensor], rates: Tensor, fraction: float) -> None:

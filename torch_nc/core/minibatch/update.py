@@ -86,12 +86,13 @@ def move(
 
     # Measure each gradient in its recent peak, so that no unit matters and no spike lingers.
     # Clipping at the mean would lose rare events, whose large gradients balance all the others.
-    sizes = norms.div(pack.root_size).nan_to_num_(0.0, 0.0, 0.0)
+    sizes = norms.div(pack.root_size)
     work.nan_to_num_(0.0, 0.0, 0.0)
     if reviewing:
         before = pack.numbers.clone()
+        sizes.nan_to_num_(0.0, 0.0, 0.0)
         typical, slopes = review.lengths(pack, step, sizes, weights, rates, penalties)
-    unit = pack.gradient_size.maximum(sizes)
+    unit = pack.gradient_size.fmax(sizes)  # which passes over NaN
     peak = unit.minimum(PEAK_RISE * pack.gradient_size).mul_(1 - max(PEAK_FALL, 3 / (step + 8)))
     pack.gradient_size.lerp_(peak, valid)
     pack.scale(valid, unit.clamp_min_(1e-30))
@@ -147,5 +148,4 @@ def renew_reach(pack: Pack) -> None:
     torch.mul(pack.least_gain, cancellation, out=pack.slow_share)
     scales = relative_length.step_scale(pack.size, pack.least_size, pack.is_vector)
     scales.mul_(extrapolation.shortening(pack.slow_share * pack.annealing, pack.last_rate))
-    scales.mul_(pack.stretch)
-    torch.mul(scales.mul_(pack.root_size), pack.length_factors.prod(0), out=pack.reach)
+    torch.mul(scales.mul_(pack.root_size), pack.factors_and_stretch.prod(0), out=pack.reach)
