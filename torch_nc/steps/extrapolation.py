@@ -32,7 +32,8 @@ def coherence(agreement: Tensor, typical: Tensor, beta: float) -> Tensor:
 
 def cancellation(coherences: Tensor, weights: Tensor) -> Tensor:
     """From 0 in noise or on a steady slope, to 1."""
-    return _mean(coherences, weights).sub_(NOISY).div_(CANCELLING - NOISY).clamp_(0.0, 1.0)
+    width = NOISY - CANCELLING
+    return torch.rsub(_mean(coherences, weights), NOISY / width, alpha=1 / width).clamp_(0.0, 1.0)
 
 
 def shortening(share: Tensor, rate: Tensor) -> Tensor:

@@ -93,8 +93,8 @@ def adapted(
     """
     slow = RISE * min(1.0, step / PATIENCE) ** 2
     speed = RISE if free is None else torch.where(free, RISE, slow)
-    change = torch.where(slope < 0, rising_pace(rate), -FALL).mul_(speed)
-    return change.exp2_().mul_(gain).clamp_max_(MAX_GAIN).maximum(least)
+    rises = torch.where(slope < 0, rising_pace(rate), -FALL)
+    return torch.pow(2**speed, rises).mul_(gain).clamp_max_(MAX_GAIN).maximum(least)
 
 
 def most_gain(size: Tensor, scale: Tensor, is_vector: Tensor, step: int) -> Tensor:
