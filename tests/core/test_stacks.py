@@ -109,13 +109,14 @@ def test_an_ensemble_ends_lower_than_with_a_row_for_each_member(monkeypatch):
 )
 def test_a_state_with_a_row_for_each_slice_goes_on(shape, dtype, limit, monkeypatch):
     def travel(optimizer, steps):
-        before = p.detach().clone()
+        path = 0.0
         for _ in range(steps):
             optimizer.zero_grad()
             errors = torch.randn(shape[0], 32, shape[1], dtype=dtype) @ (p - goal) * units
             errors.abs().square().mean().backward()
             optimizer.step()
-        return (p - before).norm()
+            path += optimizer.last_step.step_norm
+        return path
 
     p, goal = nn.Parameter(0.1 * torch.randn(shape, dtype=dtype)), torch.randn(shape, dtype=dtype)
     units = torch.logspace(0, 1, shape[2])

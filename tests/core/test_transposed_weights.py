@@ -44,20 +44,19 @@ class Transposed(nn.Module):
 
 
 @pytest.mark.parametrize("layout", ["transposed", "ensemble"])
-def test_raw_inputs_are_learnt_nearly_as_well_as_by_a_linear_layer(layout):
+def test_raw_inputs_are_learnt_from_every_start(layout):
     unit = torch.randn(9000, 8)
     x, y = unit * torch.logspace(-1.5, 1.5, 8), unit[:, :4] * unit[:, 4:]
 
-    def held_out_loss(layout, seed):
+    def held_out_loss(seed):
         torch.manual_seed(seed)
-        first, head = nn.Linear(8, 32), nn.Linear(32, 4)
         if layout == "ensemble":
             model = Ensemble(2, [8, 32, 4])
         else:
-            layers = map(Transposed, (first, head)) if layout == "transposed" else (first, head)
-            model = nn.Sequential(*layers).insert(1, nn.SiLU())
+            first, head = map(Transposed, (nn.Linear(8, 32), nn.Linear(32, 4)))
+            model = nn.Sequential(first, nn.SiLU(), head)
         fit(model, mse_loss, x, y, torch.randint(8000, (400, 2, 64)))
         return mse_loss(model(x[8000:].view(2, -1, 8)).flatten(0, 1), y[8000:]).item()
 
-    found, linear = (sum(held_out_loss(way, k) for k in range(2)) for way in (layout, "linear"))
-    assert found < 2.5 * linear
+    # To miss one of the four products costs a quarter of the variance.
+    assert max(map(held_out_loss, range(5))) < y.var() / 8

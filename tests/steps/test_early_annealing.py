@@ -52,7 +52,7 @@ def advance(opt, gradient, rates):
         ([(16, 768), (768, 16)] * 6, 1),
     ],
 )
-def test_the_first_step_is_shorter_by_the_count_of_the_layers_weights(shapes, factor, monkeypatch):
+def test_a_matrix_starts_slower_by_the_count_of_the_layers_weights(shapes, factor, monkeypatch):
     def first_step():
         params = layers(*shapes)
         advance(KroneckerCubic(params), downhill, [1.0])
@@ -60,7 +60,8 @@ def test_the_first_step_is_shorter_by_the_count_of_the_layers_weights(shapes, fa
 
     found = first_step()
     monkeypatch.setattr(annealing, "FEW_WEIGHTS", math.inf)
-    assert found == pytest.approx([factor * length for length in first_step()], rel=1e-3)
+    factors = torch.tensor([factor if len(shape) > 1 else 1.0 for shape in shapes])
+    assert found == pytest.approx((factors * torch.tensor(first_step())).tolist(), rel=1e-3)
 
 
 def test_a_table_does_not_count():

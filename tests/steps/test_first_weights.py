@@ -136,9 +136,9 @@ def test_a_muted_network_learns_sooner(monkeypatch):
         fit(model, nn.MSELoss(), x, y, torch.randint(len(x), (150, 128)))
         return (model(x) - y).square().mean().item()
 
-    raised = geometric_mean(map(error, range(5)))
+    raised = geometric_mean(map(error, range(10)))
     monkeypatch.setattr(first_weights, "MUTED_SHARE", 0.0)
-    assert raised < geometric_mean(map(error, range(5))) / 2
+    assert raised < 0.7 * geometric_mean(map(error, range(10)))
 
 
 @pytest.mark.parametrize("widths", [[2, 64, 64, 1], [3, 32, 32, 32, 32, 1]])

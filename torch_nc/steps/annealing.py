@@ -34,13 +34,13 @@ def renewed(last: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: 
     return rise.mul_(last).mul_(decay).clamp_max_(1.0).maximum(last.clamp_max(least))
 
 
-def is_layer(aspect: Tensor, is_table: Tensor, is_vector: Tensor) -> Tensor:
+def is_layer(aspect: Tensor, is_table: Tensor) -> Tensor:
     """An example meets little of a table or a grid, and an adapter moves few directions."""
-    return (aspect <= MOST_ASPECT) & (is_table == 0) & ~is_vector
+    return (aspect <= MOST_ASPECT) & (is_table == 0)
 
 
 def first(entries: Tensor, new: Tensor, layers: Tensor) -> Tensor:
-    """Each tensor's at the start: the lower, the more `entries` the `new` `layers` have in all."""
+    """That of the `new` matrices: the lower, the more `entries` their `layers` have in all."""
     factor = (FEW_WEIGHTS / entries.mul(new & layers).sum()).clamp_(LEAST, 1.0)
     return torch.where(new, factor, 1.0)
 

@@ -98,8 +98,8 @@ def lengths(
 
 
 def renew_first_annealing(pack: Pack) -> None:
-    new = ~first_weights.is_trained(pack.least_gain)
-    layers = annealing.is_layer(pack.aspect, pack.is_table, pack.is_vector)
+    new = ~(first_weights.is_trained(pack.least_gain) | pack.is_vector)
+    layers = annealing.is_layer(pack.aspect, pack.is_table)
     pack.first_annealing.copy_(annealing.first(pack.root_size.square(), new, layers))
 
 
@@ -169,30 +169,43 @@ def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: fl
 
     Like a plain step, this leaves in `work` the preconditioned Nesterov momentum of weight `beta`.
     """
-    if schedule.learns(step):
+    if learning := schedule.learns(step):
         _learn(pack, step, schedule.turns(step), valid, typical)
     pack.work.lerp_(pack.momentum, beta)
     preconditioner.whiten(pack, EXTRA)
-    agreement = relative_length.agreement(pack.sizes(pack.extra_parts), pack.whitened_size)
+    whitened = pack.sizes(pack.extra_parts)
+    agreement = relative_length.agreement(whitened, pack.whitened_size)
     newest = NEWEST_AGREEMENT if step > schedule.EARLY_STEPS else 1.0
     pack.agreement.lerp_(agreement, agreement.sign().mul_(newest))
     if step > schedule.EARLY_STEPS:
         coherence = extrapolation.coherence(pack.agreement, typical, beta)
         pack.coherence.lerp_(coherence, NEWEST_COHERENCE)
+    # Only now: roots shrink a gradient that has taught them far more than they do the momentum.
+    if learning and schedule.renews_roots(step):
+        _renew_roots(pack, valid, whitened)
     preconditioner.orthogonalise(pack, valid)
+
+
+def _renew_roots(pack: Pack, valid: Tensor, whitened: Tensor) -> None:
+    """Whiten the momentum anew. Its size was `whitened`, and a gradient's changes in proportion.
+
+    Roots that have seen no gradient are huge, so their sizes would weigh in the mean for long.
+    """
+    preconditioner.renew_roots(pack, valid)
+    preconditioner.whiten(pack, EXTRA)
+    renewed = pack.sizes(pack.extra_parts).clamp_min_(1e-20)
+    pack.whitened_size.mul_(renewed.div_(whitened.clamp_min(1e-20)))
 
 
 def _learn(pack: Pack, step: int, turns: int, valid: Tensor, typical: Tensor) -> None:
     weights = (valid * _weight(w, step, turns) for w in (NEWEST_CORRELATION, NEWEST_STEADINESS))
     preconditioner.learn(pack, *weights)
-    if schedule.renews_roots(step):
-        preconditioner.renew_roots(pack, valid)
-        preconditioner.whiten_columns(pack)
     preconditioner.whiten_rows(pack, EXTRA)
 
     # A tensor without any gradient tells nothing, hence the signs as weights. The agreement takes
     # the root of a low ratio, hence the square.
     single = pack.sizes(pack.extra_parts).div_(typical.square())
-    pack.whitened_size.lerp_(single, single.sign().mul_(_weight(NEWEST_WHITENED, step, turns)))
+    newest = _weight(NEWEST_WHITENED, step, turns) if step > schedule.EARLY_STEPS else 1.0
+    pack.whitened_size.lerp_(single, single.sign().mul_(newest))
     # The momentum of dead units decays into subnormal numbers, on which many CPUs crawl.
     torch.hardshrink(pack.momentum, 1e-12, out=pack.momentum)
