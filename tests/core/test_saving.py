@@ -218,7 +218,7 @@ def test_released_states_load_whole(path, sampled):
 
 def test_no_released_state_is_missing():
     counts = {folder.name: len(list(folder.glob("*.pt"))) for folder in STATES.iterdir()}
-    assert counts == {"v1": 11, "v2": 1, "v3": 12} | {f"v{k}": 1 for k in range(4, 14)}
+    assert counts == {"v1": 11, "v2": 1, "v3": 12} | {f"v{k}": 1 for k in range(4, 15)}
 
 
 def test_what_an_older_state_lacks_takes_its_default():

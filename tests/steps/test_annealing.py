@@ -20,7 +20,8 @@ def factors(rates, interval=8):
     found, factor = {}, torch.ones((), dtype=torch.float64)
     rates = torch.tensor([0.0, *rates], dtype=torch.float64)
     for k in range(1, len(rates)):
-        factor = annealing.renewed(factor, rates[k - 1], rates[k], k * interval, interval)
+        age = rates.new_tensor(k * interval)
+        factor = annealing.renewed(factor, rates[k - 1], rates[k], age, interval)
         found[k * interval] = factor.item()
     return found
 

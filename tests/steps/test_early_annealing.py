@@ -96,7 +96,7 @@ def test_later_reviews_count_only_while_the_rate_rises(warm_up, factor):
 def test_it_stays_until_the_late_annealing_is_deeper(step, factor):
     found, rate = torch.tensor(0.5), torch.ones(())
     for review in range(264, step + 1, 8):
-        found = annealing.renewed(found, rate, rate, review, 8)
+        found = annealing.renewed(found, rate, rate, rate.new_tensor(review), 8)
     assert found.item() == pytest.approx(factor)
 
 

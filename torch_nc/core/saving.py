@@ -15,7 +15,7 @@ from torch_nc.core import codec
 from torch_nc.core.iteration import Progress
 from torch_nc.sampling.sampler import SamplerState
 
-FORMAT_VERSION = 13
+FORMAT_VERSION = 14
 KEY = "torch_nc"
 _TENSOR = "$tensor"
 _RECORDS = ("options", "tolerances", "state", "progress", "sampler")

@@ -8,8 +8,6 @@ The noise of all weights adds up, and a large model can collapse under it within
 starts annealed, and earns longer steps while its first ones lead downhill.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -21,15 +19,15 @@ FEW_WEIGHTS = 2**15  # so many may need their noise, to leave a plateau
 MOST_ASPECT = 16  # a layer's longer side over its shorter one
 
 
-def unscheduled(step: int) -> float:
+def unscheduled(age: Tensor) -> Tensor:
     """The factor of the steps at a constant rate."""
-    return max(LEAST, math.sqrt(FIRST_STEP / max(step, FIRST_STEP)))
+    return age.div(FIRST_STEP).rsqrt_().clamp_(LEAST, 1.0)
 
 
-def renewed(last: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: int) -> Tensor:
+def renewed(last: Tensor, last_rate: Tensor, rate: Tensor, age: Tensor, interval: int) -> Tensor:
     """The factor after a review. A fall of the user's `rate` does its job, and takes it back."""
-    least = unscheduled(step)
-    decay = least / unscheduled(step - interval)
+    least = unscheduled(age)
+    decay = least / unscheduled(age - interval)
     rise = (last_rate / rate).nan_to_num_(1.0).clamp_max_(MOST_RISE)
     return rise.mul_(last).mul_(decay).clamp_max_(1.0).maximum(last.clamp_max(least))
 

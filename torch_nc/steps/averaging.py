@@ -1,8 +1,10 @@
 """The running average of the weights, which `eval()` puts in the model."""
 
+from torch import Tensor
+
 POWER = 8  # step t counts as t^8
 
 
-def newest(step: int) -> float:
-    """The weight of this step's result in it."""
-    return (POWER + 1) / (step + POWER)
+def newest(age: Tensor | int) -> Tensor | float:
+    """The weight in it of the result of a step at this `age`."""
+    return (POWER + 1) / (age + POWER)

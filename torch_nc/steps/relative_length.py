@@ -27,12 +27,16 @@ def fraction(step: int) -> float:
     return PEAK * min(1.0, step / WARM_UP) / math.sqrt(1 + step / DECAY_STEPS)
 
 
-def relieve(relief: Tensor, last_rate: Tensor, rate: Tensor, step: int, interval: int) -> None:
-    """Renew `relief`, the part of the decay that is taken back as the user's rate has fallen too.
+def decay(age: Tensor | int, interval: int) -> Tensor | float:
+    """By how much the fraction has fallen in the `interval` before this `age`."""
+    return ((DECAY_STEPS + age) / (DECAY_STEPS + age - interval)) ** 0.5
+
+
+def relieve(relief: Tensor, last_rate: Tensor, rate: Tensor, decay: Tensor | float) -> None:
+    """Renew `relief`, the part of the `decay` that is taken back as the user's rate has fallen too.
 
     Two decays would compound, and starve the end of the run. A rate that rises again ends it.
     """
-    decay = math.sqrt((DECAY_STEPS + step) / (DECAY_STEPS + max(step - interval, 0)))
     relief.mul_((last_rate / rate).nan_to_num_(1.0).clamp_max_(decay)).clamp_min_(1.0)
 
 

@@ -30,6 +30,7 @@ from torch_nc.core.minibatch.shapes import (
 )
 from torch_nc.objective.shards import Shards, local, spread_like
 from torch_nc.solvers.whitening import Estimator, Factor
+from torch_nc.steps import restart
 from torch_nc.steps.first_weights import NARROW
 
 # Scratch space for more numbers than this is given back between steps. On a CPU that is slow, as
@@ -47,6 +48,8 @@ NUMBERS = {
     "excess": 0.0,
     "small_size": 0.0,
     "is_table": 0.0,
+    "usual_signal": 0.0,
+    "forgotten": 0.0,
     "stretch": 1.0,
     "gain": 1.0,
     "balance": 1.0,
@@ -107,9 +110,9 @@ class Pack:
         self.numbers = like.new_tensor([[first] * len(parts) for first in NUMBERS.values()])
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
-        self.small_size, self.is_table, self.stretch = self.numbers[8:11]
-        self.factors_and_stretch = self.numbers[10:]
-        self.length_factors, self.factors_but_gain = self.numbers[11:], self.numbers[12:]
+        self.small_size, self.is_table, self.usual_signal, self.forgotten = self.numbers[8:12]
+        self.stretch, self.factors_and_stretch = self.numbers[12], self.numbers[12:]
+        self.length_factors, self.factors_but_gain = self.numbers[13:], self.numbers[14:]
         self.gain, self.balance, self.agreement, self.relief, self.annealing = self.length_factors
         self.number, self.zero = like.new_zeros(len(parts)), like.new_zeros(())
         # What `numbers` decide: a part of each step's norm, its share of slow momentum, and more.
@@ -201,12 +204,16 @@ class Pack:
         """Each parameter's weight in a mean over all. One that has had no gradient has none."""
         return self.root_size.mul(self.gradient_size > 1e-30)
 
+    def age(self, step: int) -> Tensor | int:
+        """The steps that count since the last restart. A resting parameter may have missed it."""
+        return step if step <= restart.AGE else torch.rsub(self.forgotten.max(), step)
+
     def scale(self, factors: Tensor, divisors: Tensor | float = 1.0) -> None:
         """Multiply each parameter's part of `work` by its own ratio."""
         torch.div(factors, divisors, out=self.number)
         foreach_mul_(self._stacks[WORK], self._numbers)
 
-    def add_spare(self, factors: Tensor, times: float = 1.0) -> None:
+    def add_spare(self, factors: Tensor, times: Tensor | float = 1.0) -> None:
         """Add to each parameter's part of `work` its own multiple of `spare`, so many `times`."""
         torch.mul(factors, times, out=self.number)
         foreach_addcmul_(self._stacks[WORK], self._stacks[SPARE], self._numbers)

@@ -10,6 +10,7 @@ from torch_nc.core.minibatch.pack import Pack
 from torch_nc.steps import (
     amplification,
     annealing,
+    averaging,
     balance,
     catch_up,
     contraction,
@@ -17,6 +18,7 @@ from torch_nc.steps import (
     first_weights,
     large_head,
     relative_length,
+    restart,
     rounding,
     tables,
 )
@@ -87,8 +89,13 @@ def lengths(
         gain = catch_up.raised(gain, slopes, past_slopes, trained, rates)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
-    relative_length.relieve(pack.relief, pack.last_rate, rates, step, schedule.interval(step))
-    _anneal(pack, step, slopes, rates)
+    age, steps = pack.age(step), min(step, schedule.interval(step))
+    relative_length.relieve(pack.relief, pack.last_rate, rates, relative_length.decay(age, steps))
+    if isinstance(age, Tensor):
+        pack.annealing.copy_(annealing.renewed(pack.annealing, pack.last_rate, rates, age, steps))
+        _restart(pack, step, age, sizes)
+    else:
+        _earn_length(pack, step, slopes, rates)
     pack.last_rate.copy_(rates)
     scale = relative_length.matrix_scale(size, pack.least_size)
     scale.mul_(pack.factors_but_gain.prod(0))
@@ -103,15 +110,27 @@ def renew_first_annealing(pack: Pack) -> None:
     pack.first_annealing.copy_(annealing.first(pack.root_size.square(), new, layers))
 
 
-def _anneal(pack: Pack, step: int, slopes: Tensor, rates: Tensor) -> None:
+def _earn_length(pack: Pack, step: int, slopes: Tensor, rates: Tensor) -> None:
     """The warm-up lasts for the early steps, and then for as long as the user's rate rises."""
     if step <= schedule.EARLY_STEPS:
         annealing.adapt(pack.annealing, pack.first_annealing, slopes, due=True)
-    elif step > annealing.FIRST_STEP:
-        steps = schedule.interval(step)
-        pack.annealing.copy_(annealing.renewed(pack.annealing, pack.last_rate, rates, step, steps))
     elif schedule.learns(step):
         annealing.adapt(pack.annealing, pack.first_annealing, slopes, due=rates > pack.last_rate)
+
+
+def _restart(pack: Pack, step: int, age: Tensor, sizes: Tensor) -> None:
+    """Cut the `age` if that is due, and let the steps' length follow it."""
+    # A jump must show in the peak and in this gradient's `sizes`, so that no spike passes for one.
+    signals = sizes.minimum(pack.gradient_size).mul_(pack.agreement)
+    due = restart.is_due(signals, pack.usual_signal, pack.gain / pack.least_gain, pack.votes())
+    steps = schedule.interval(step)
+    pack.relief.mul_(relative_length.decay(step, steps) / relative_length.decay(age, steps))
+    age = age.masked_fill(due, restart.AGE)
+    pack.relief.clamp_min_(restart.relief(age, step))
+    pack.annealing.clamp_min_(pack.first_annealing * due)
+    pack.forgotten.fill_(step).sub_(age)
+    signals, newest = pack.gradient_size * pack.agreement, averaging.newest(age) * steps
+    pack.usual_signal.copy_(restart.usual_signals(pack.usual_signal, signals, newest))
 
 
 def _may_hurry(pack: Pack, size: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ def pursue(pack: Pack, step: int, lengths: Tensor, slopes: Tensor, rates: Tensor
     `slopes` are the gradient, in the momentum's unit, times the way from the average to the
     weights. Return the step as it was, times the momentum.
     """
-    descents, newest = pack.dots(pack.work, pack.momentum), averaging.newest(step)
+    descents, newest = pack.dots(pack.work, pack.momentum), averaging.newest(pack.age(step))
     lacks = lengths.addcdiv(descents, pack.root_size, value=-1)
     moves = pursuit.length(slopes.div_(pack.root_size), lacks, pack.stretch, rates, newest)
     pack.add_momentum(moves.masked_fill_(_unpursued(pack), 0.0), schedule.slow_steps(step))
@@ -52,7 +52,7 @@ def add(
     leads = pack.sizes(pack.spare_parts).div_(size)
     share = pack.least_gain.lerp(pack.slow_share, pack.annealing)
     momentum = extrapolation.momentum(share, pack.least_gain, rates, leads, pack.votes())
-    pack.add_spare(momentum, -averaging.newest(step) * steps)
+    pack.add_spare(momentum, averaging.newest(pack.age(step)) * -steps)
 
 
 def contract(pack: Pack, weights: list[Tensor], rates: Tensor, fraction: float) -> None:

@@ -139,7 +139,7 @@ def move(
 
 def average(pack: Pack, step: int, valid: Tensor) -> None:
     """Take the new weights, in `spare`, into their average."""
-    pack.average.lerp_(pack.spare, valid * averaging.newest(step))
+    pack.average.lerp_(pack.spare, valid * averaging.newest(pack.age(step)))
 
 
 def renew_reach(pack: Pack) -> None:

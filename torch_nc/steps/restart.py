@@ -1,0 +1,39 @@
+"""Makes a run young again when its problem changes: a new task, loss term, domain or head.
+
+An old run takes short steps and averages over many. After a change it would adapt slowly, and
+its average would long mix in weights that solve the old problem. So both go by the run's *age*,
+which is its count of steps less those that restarts have forgotten.
+
+Layers adapt to one another, and their averages must cover the same steps. So all restart together.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_nc.steps import annealing
+from torch_nc.steps.relative_length import CHANCE_GAIN, DECAY_STEPS
+
+AGE = annealing.FIRST_STEP  # after a restart; younger runs need more frequent reviews
+JUMP = 1.5  # of the signal over the usual one; few tensors need more, as chance moves their mean
+MOST_LOG = 5.0  # so that a tensor that had no gradient does not decide alone
+
+
+def is_due(signals: Tensor, usual: Tensor, gains: Tensor, weights: Tensor) -> Tensor:
+    """Whether the `signals` have jumped, while the `gains` show that the steps are too short.
+
+    A signal is the part of a gradient that successive batches share. It also jumps with the loss's
+    unit or the user's rate, or when steps are too long. A `usual` one of zero is not known yet.
+    """
+    jumps = signals.log().sub_(usual.log()).nan_to_num_(0.0, 0.0).clamp_(-MOST_LOG, MOST_LOG)
+    means = torch.stack([jumps, gains.log()]).mv(weights).div_(weights.sum()).exp_()
+    return (means[0] > JUMP + 1 / len(signals)) & (means[1] > CHANCE_GAIN)
+
+
+def usual_signals(last: Tensor, signals: Tensor, newest: Tensor | float) -> Tensor:
+    """Their running mean. It is positive from the first review on."""
+    return torch.where(last > 0, last.lerp(signals, newest), signals).clamp_min_(1e-30)
+
+
+def relief(age: Tensor, step: int) -> Tensor:
+    """The fraction at this `age`, over that at this `step`."""
+    return age.add(DECAY_STEPS).div_(step + DECAY_STEPS).rsqrt_()
