@@ -52,8 +52,8 @@ def _adamw(params: list[nn.Parameter], lr: float) -> Optimizer:
     return torch.optim.AdamW(params, lr, (0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True)
 
 
-def adamw(task: Task, lr: float) -> Entrant:
-    return _plain(task, _adamw(_trained(task), lr))
+def adamw(task: Task, lr: float, scheduled: bool = True) -> Entrant:
+    return _plain(task, _adamw(_trained(task), lr), scheduled=scheduled)
 
 
 def muon(task: Task, lr: float) -> Entrant:

@@ -38,8 +38,9 @@ class Run:
         now = time.process_time if self.device == "cpu" else time.perf_counter
         origin = now() - self.spent
         while self.spent < part * self.budget:
+            self.task.progress.part = self.spent / self.budget
             for group, rate in self.rates:
-                group["lr"] = rate * schedule(self.spent / self.budget)
+                group["lr"] = rate * schedule(self.task.progress.part)
             self.entrant.step(next(self.batches))
             self.result.steps += 1
             self.spent = now() - origin

@@ -1,11 +1,18 @@
 """What a task is, and its usual kinds."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, mse_loss
+
+
+@dataclass
+class Progress:
+    """The part of its time that a run has spent, for a loss that changes with it."""
+
+    part: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,7 @@ class Task:
     batch_size: int
     held_out: int
     source: "Task | None" = None  # what the model was pre-trained on
+    progress: Progress = field(default_factory=Progress)
 
     @property
     def size(self) -> int:

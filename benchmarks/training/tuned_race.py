@@ -10,13 +10,15 @@ import torch
 
 from benchmarks.measure import describe
 from benchmarks.training import report
-from benchmarks.training.entrants import ABLATION, RIVALS, Entrant
+from benchmarks.training.entrants import ABLATION, OURS, RIVALS, Entrant, adamw
 from benchmarks.training.run import Run, race
 from benchmarks.training.task import Task
 from benchmarks.training.tune import SEED, best_rate, climb
 
 # What builds each from the folder of the data, and the rate at which a rival's search starts.
 Tasks = dict[str, tuple[Callable[[str], Task], float]]
+TUNED = RIVALS | {"AdamW, constant": partial(adamw, scheduled=False)}
+UNTUNED = OURS | ABLATION
 
 
 def _compare(
@@ -30,14 +32,14 @@ def _compare(
 
     def tuned(rival: str) -> Callable[[Task], Entrant]:
         def trial(rate: float, seconds: float = args.seconds) -> float:
-            return race({"": start(partial(RIVALS[rival], lr=rate), SEED, seconds)})[""].losses[-1]
+            return race({"": start(partial(TUNED[rival], lr=rate), SEED, seconds)})[""].losses[-1]
 
         trial(first_rate, 1e-6)  # a process's first steps are slow
         trials = {str(rate): loss for rate, loss in climb(trial, first_rate).items()}
         print(name, f"{rival}'s rates and losses:", trials, flush=True)
-        return partial(RIVALS[rival], lr=best_rate(trials))
+        return partial(TUNED[rival], lr=best_rate(trials))
 
-    field = {label: tuned(label) if label in RIVALS else ABLATION[label] for label in labels}
+    field = {label: tuned(label) if label in TUNED else UNTUNED[label] for label in labels}
     rounds = [race({k: start(make, n) for k, make in field.items()}) for n in range(args.seeds)]
     print(name, "steps:", {k: median(found[k].steps for found in rounds) for k in field})
     return {name: {k: {str(n): asdict(found[k]) for n, found in enumerate(rounds)} for k in field}}
@@ -46,7 +48,7 @@ def _compare(
 def main(
     description: str, tasks: Tasks, labels: Sequence[str], seconds: float, argv: list[str] | None
 ) -> None:
-    """`labels` name the entrants, among the rivals and the ablation's."""
+    """`labels` name the entrants, among `TUNED` and `UNTUNED`."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--tasks", nargs="+", default=list(tasks), choices=tasks)
     parser.add_argument("--seeds", type=int, default=3)

@@ -8,7 +8,7 @@ import torch
 
 import torch_nc
 from benchmarks.costs import mnist_task
-from benchmarks.training import architectures
+from benchmarks.training import architectures, changes
 from benchmarks.training.tasks import TASKS, build
 from tests.helpers import OPTIMIZERS, flat, train
 
@@ -138,6 +138,20 @@ def test_every_entrant_trains_the_libraries_architectures(name):
         before = flat(task.model.parameters())
         entrant.step(torch.arange(4))
         assert 0 < (flat(task.model.parameters()) - before).norm() < math.inf
+
+
+@pytest.mark.parametrize("name", changes.TASKS)
+def test_a_changing_problem_follows_the_time_that_its_run_has_spent(name):
+    from benchmarks.training.entrants import kronecker
+    from benchmarks.training.run import Run
+
+    task = changes.TASKS[name][0]("no-such-folder")
+    run = Run(task, kronecker, seed=0, seconds=1e-6)
+    run.spent = (changes.LATE + 0.01) * run.budget
+    run.train_until(1.0)
+    late, task.progress.part = task.held_out_loss(), 0.0
+    assert math.isfinite(late)
+    assert task.held_out_loss() != late
 
 
 def test_the_race_on_published_models_tunes_adamw_and_reports(monkeypatch, capsys):
