@@ -153,8 +153,10 @@ class KroneckerCubic(GradientOptimizer[Options, State]):
         def rate(group: dict[str, Any]) -> float:
             return 1.0 if length is None else length * float(group["lr"])
 
-        valid = point.loss.isfinite()
-        summary = self._method.step(self.param_groups, items, rate, raw=False, valid=valid)
+        valid, final = point.loss.isfinite(), length is not None
+        summary = self._method.step(
+            self.param_groups, items, rate, raw=False, valid=valid, final=final
+        )
         return it.objective.project(x), summary
 
     def _mini_batch_step(self, it: Iteration[State], point: Point) -> tuple[Tensor, Report]:

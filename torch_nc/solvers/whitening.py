@@ -107,6 +107,11 @@ def damped(moments: Tensor) -> Tensor:
     return matrices
 
 
+def drop_correlations(matrices: Tensor, flags: Tensor) -> None:
+    """Leave only the diagonals of the damped moments, where the `flags` are 1 and not 0."""
+    matrices.lerp_(torch.diag_embed(matrices.diagonal(dim1=2, dim2=3)), flags)
+
+
 def pool_sparse_units(matrices: Tensor, steadiness: Tensor, samples: int) -> None:
     """Add a common level to the damped moments of units that most gradients miss.
 

@@ -20,11 +20,6 @@ def is_table(reached: Tensor) -> Tensor:
     return (rows > 0) & (rows < (1 - LEAST_MISSED) * reached.shape[1])
 
 
-def drop_correlations(moments: Tensor, is_table: Tensor) -> None:
-    """Leave only the diagonals in a factor's `moments`, where `is_table` is 1."""
-    moments.lerp_(torch.diag_embed(moments.diagonal(dim1=2, dim2=3)), is_table)
-
-
 def deflation_leeway(is_table: Tensor) -> Tensor:
     """A factor of what deflation may cost."""
     return torch.pow(LEEWAY, is_table)

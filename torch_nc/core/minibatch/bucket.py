@@ -25,6 +25,7 @@ class Bucket:
     number: Tensor
     stretch: Tensor
     is_table: Tensor | None  # 0 or 1, shaped to weigh a factor; None if the shape rules it out
+    is_constrained: Tensor  # likewise, and never None
     # A side has a dense factor or scales. A vector has only the scales of its rows.
     left: Factor | None
     right: Factor | None
@@ -43,6 +44,11 @@ class Bucket:
         """The dense ones, each with the number of samples that one gradient gives it."""
         sides = (self.left, self.columns), (self.right, self.rows)
         return {factor: samples for factor, samples in sides if factor is not None}
+
+    def unmixed(self, may_be_constrained: bool) -> list[Tensor]:
+        """Flags of 0 or 1. Where any is set, the factors count only by their diagonals."""
+        flags = self.is_table, self.is_constrained if may_be_constrained else None
+        return [flag for flag in flags if flag is not None]
 
     def root(self, side: Factor | None, orthogonalised: bool = False) -> Tensor | None:
         """That of `left` or of `right`, as a batch of blocks."""

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from torch_nc.capture.kernels import full_precision
 from torch_nc.capture.torch_private import below_autograd, foreach_copy_, foreach_zero_
-from torch_nc.core.minibatch import schedule, update
-from torch_nc.core.minibatch.pack import Pack, state_dtype
+from torch_nc.core.minibatch import bounds, constraints, schedule, update
+from torch_nc.core.minibatch.pack import Pack
 from torch_nc.core.minibatch.packing import Item, Packing, State, resting
 from torch_nc.core.report import Report
-from torch_nc.objective.bounds import limits
-from torch_nc.objective.shards import Shards, is_distributed, local
+from torch_nc.objective.shards import is_distributed, local
 from torch_nc.records import Status, StepKind
 from torch_nc.solvers.matrix_functions import exact_products
 from torch_nc.steps import averaging
@@ -39,7 +38,7 @@ class MiniBatchMethod:
     def __init__(self, state: State, limit: int, replicas: Any) -> None:
         self.state, self.limit, self.replicas = state, limit, replicas
         self.packing = Packing(state, limit, replicas)
-        self._limits: dict[Tensor, tuple[object, object, tuple[Tensor, Tensor] | None]] = {}
+        self._bounds = bounds.Bounds()
 
     def step(
         self,
@@ -50,8 +49,12 @@ class MiniBatchMethod:
         raw: bool,
         reduce: bool = False,
         valid: Tensor | None = None,
+        final: bool = True,
     ) -> Summary:
-        """Move the weights. A `raw` gradient lacks its sign and L2 term; `reduce` averages it."""
+        """Move the weights. A `raw` gradient lacks its sign and L2 term; `reduce` averages it.
+
+        A step that is not `final` may yet be shortened by a line search.
+        """
         work = self.packing.arranged(items)
         try:
             with below_autograd():
@@ -67,9 +70,11 @@ class MiniBatchMethod:
                     for (pack, own), norm in zip(work, norms, strict=True)
                 ]
                 self._average_left_out(finite)
-            for pack, own in work:
-                weights = [item.weights for item in own if item.gradient is not None]
-                foreach_copy_(weights, _awake(pack.spare_parts, own))
+            for (pack, own), length in zip(work, lengths, strict=True):
+                weights, later = [item.weights for item in own], self._count(pack) + 1
+                foreach_copy_(_awake(weights, own), _awake(pack.spare_parts, own))
+                if final and schedule.judges_constraints(later):
+                    constraints.expect(pack, later, weights, length)
         finally:
             for pack, _ in work:
                 pack.hold_scratch(False)
@@ -94,6 +99,9 @@ class MiniBatchMethod:
             self.state.clear()
             self.state.update(entries)
             raise
+
+    def _count(self, pack: Pack) -> int:
+        return int(self.state[pack.params[0]]["step"])
 
     def _load(
         self, pack: Pack, groups: list[Group], items: list[Item], raw: bool, reduce: bool
@@ -125,16 +133,18 @@ class MiniBatchMethod:
         rate: Callable[[Group], float],
     ) -> Tensor:
         """Put the new weights in `spare`, and return the norms of their steps."""
-        step, weights = self.state[pack.params[0]]["step"], [item.weights for item in items]
+        step, weights = self._count(pack), [item.weights for item in items]
         rates = _numbers(pack, items, [rate(group) for group in groups])
         penalties, decays = (_decays(pack, items, groups, decoupled=d) for d in (False, True))
+        if schedule.judges_constraints(step):
+            constraints.judge(pack, step, weights, valid)
+        if sides := self._bounds.sides(pack, groups, items):
+            bounds.hold_pressed(pack, sides, weights, valid)
+            norms = pack.norms(pack.work_parts)
         with resting(pack, items, rates):
             with exact_products(), full_precision(pack.work.device):
                 lengths = update.move(pack, step, norms, valid, weights, rates, penalties, decays)
-            if any(group.get("bounds") is not None for group in groups):
-                for item, part in zip(items, pack.spare_parts, strict=True):
-                    if sides := self._bounds(item.param, groups[item.group], pack.shards):
-                        part.clamp_(*sides)
+            bounds.project(pack, sides)
             update.average(pack, step, valid)
         return lengths
 
@@ -145,21 +155,6 @@ class MiniBatchMethod:
                 average = local(entry["average"])
                 weight = 1 - (1 - averaging.newest(step)) ** schedule.interval(step)
                 average.lerp_(_like(local(p), average), _like(valid, average) * weight)
-
-    def _bounds(self, p: Tensor, group: Group, shards: Shards) -> tuple[Tensor, Tensor] | None:
-        if (bounds := group.get("bounds")) is None:
-            return None
-        given, place, sides = self._limits.get(p, (None, None, None))
-        if given is not bounds or place != (p.device, p.dtype):
-            sides = limits(group, p)
-            if sides is not None:
-                lower, upper = (side.to(state_dtype(p)) for side in sides)
-                if shards.split:
-                    own = shards.rows(len(p), 1)[0]
-                    lower, upper = lower.expand(p.shape)[own], upper.expand(p.shape)[own]
-                sides = lower, upper
-            self._limits[p] = bounds, (p.device, p.dtype), sides
-        return sides
 
 
 def _awake(parts: list[Tensor], items: list[Item]) -> list[Tensor]:

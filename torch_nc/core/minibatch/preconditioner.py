@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from torch_nc.capture.torch_private import foreach_copy_, foreach_lerp_, foreach_mul_
+from torch_nc.core.minibatch import schedule
 from torch_nc.core.minibatch.bucket import EXTRA, SPARE, WORK
 from torch_nc.core.minibatch.pack import Pack
 from torch_nc.core.minibatch.products import left_gram, right_gram, times_left, times_right
 from torch_nc.solvers import whitening
 from torch_nc.solvers.blocks import is_thin
 from torch_nc.solvers.orthogonalisation import orthogonaliser
-from torch_nc.steps import tables
 
 NEWEST = 0.01  # the weight of the latest gradient in the mean squares of diagonal and thin sides
 
@@ -86,7 +86,7 @@ def whiten_rows(pack: Pack, target: int, orthogonalised: bool = False) -> None:
         foreach_mul_(pack.vectors[target], pack.vector_scales)
 
 
-def orthogonalise(pack: Pack, valid: Tensor) -> None:
+def orthogonalise(pack: Pack, step: int, valid: Tensor) -> None:
     """Keep the factors that orthogonalise `extra`, which is the momentum in `work` whitened.
 
     The result replaces that momentum.
@@ -96,14 +96,17 @@ def orthogonalise(pack: Pack, valid: Tensor) -> None:
         if (short := bucket.short) is None or bucket.orthogonalised_root is None:
             others.append(bucket.scratch)
             continue
-        if short is bucket.left:
-            factor = orthogonaliser(left_gram(pack, bucket, EXTRA, WORK), short.identity)
+        left = short is bucket.left
+        gram = (
+            left_gram(pack, bucket, EXTRA, WORK) if left else right_gram(pack, bucket, WORK, EXTRA)
+        )
+        factor = orthogonaliser(gram, short.identity)
+        for flag in bucket.unmixed(schedule.may_be_constrained(step)):
+            factor.view_as(short.root).lerp_(short.identity, flag)
+        if left:
             times_left(pack, [(bucket, factor)], EXTRA, WORK)
             roots.append(factor.bmm(short.batch))
         else:
-            factor = orthogonaliser(right_gram(pack, bucket, WORK, EXTRA), short.identity)
-            if bucket.is_table is not None:
-                factor.view_as(short.root).lerp_(short.identity, bucket.is_table)
             times_right([(bucket, factor)], EXTRA, WORK)
             roots.append(short.batch.bmm(factor))
         kept.append(bucket.orthogonalised_root)
@@ -113,7 +116,7 @@ def orthogonalise(pack: Pack, valid: Tensor) -> None:
         foreach_copy_([stacks[WORK] for stacks in others], [stacks[EXTRA] for stacks in others])
 
 
-def renew_roots(pack: Pack, valid: Tensor) -> None:
+def renew_roots(pack: Pack, step: int, valid: Tensor) -> None:
     """Processes take the matrices in turn."""
     done, usable = 0, valid > 0
     for bucket in pack.matrices:
@@ -122,8 +125,8 @@ def renew_roots(pack: Pack, valid: Tensor) -> None:
             # Entries of dead units decay into subnormal numbers, on which many CPUs crawl.
             factor.moments.lerp_(hardshrink(factor.moments, 1e-18), valid)
             matrices = whitening.damped(factor.moments)
-            if bucket.is_table is not None:
-                tables.drop_correlations(matrices, bucket.is_table)
+            for flag in bucket.unmixed(schedule.may_be_constrained(step)):
+                whitening.drop_correlations(matrices, flag)
             whitening.pool_sparse_units(matrices, factor.steadiness, samples)
             whitening.lift_rare_units(matrices, factor.steadiness)
             if factor in bucket.inputs:

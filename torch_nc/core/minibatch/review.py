@@ -201,16 +201,16 @@ def precondition(pack: Pack, step: int, valid: Tensor, typical: Tensor, beta: fl
         pack.coherence.lerp_(coherence, NEWEST_COHERENCE)
     # Only now: roots shrink a gradient that has taught them far more than they do the momentum.
     if learning and schedule.renews_roots(step):
-        _renew_roots(pack, valid, whitened)
-    preconditioner.orthogonalise(pack, valid)
+        _renew_roots(pack, step, valid, whitened)
+    preconditioner.orthogonalise(pack, step, valid)
 
 
-def _renew_roots(pack: Pack, valid: Tensor, whitened: Tensor) -> None:
+def _renew_roots(pack: Pack, step: int, valid: Tensor, whitened: Tensor) -> None:
     """Whiten the momentum anew. Its size was `whitened`, and a gradient's changes in proportion.
 
     Roots that have seen no gradient are huge, so their sizes would weigh in the mean for long.
     """
-    preconditioner.renew_roots(pack, valid)
+    preconditioner.renew_roots(pack, step, valid)
     preconditioner.whiten(pack, EXTRA)
     renewed = pack.sizes(pack.extra_parts).clamp_min_(1e-20)
     pack.whitened_size.mul_(renewed.div_(whitened.clamp_min(1e-20)))

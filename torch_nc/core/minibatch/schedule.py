@@ -17,6 +17,7 @@ EARLY_STEPS = 32  # until then the factors and the agreement change too fast to 
 # Of all but the pursuit. Earlier, rows would grow before they have found their directions.
 FIRST_SLOW_TICK = 80
 LEAST_SLOW_INTERVAL = 8  # from then on
+FIRST_CONSTRAINED_TICK = 128  # earlier, long steps hit constraints that will not bind in the end
 
 
 def _ticks(step: int) -> int:
@@ -53,6 +54,14 @@ def learns_thin(step: int) -> bool:
 def renews_roots(step: int) -> bool:
     """Of a step that learns."""
     return step == 1 or _ends(step, min(ROOT_INTERVAL, 1 << max(_ticks(step).bit_length() - 2, 0)))
+
+
+def may_be_constrained(step: int) -> bool:
+    return _ticks(step) >= FIRST_CONSTRAINED_TICK
+
+
+def judges_constraints(step: int) -> bool:
+    return may_be_constrained(step) and learns(step) and renews_roots(step)
 
 
 def observes_excess(step: int) -> bool:

@@ -27,7 +27,8 @@ def pursue(pack: Pack, step: int, lengths: Tensor, slopes: Tensor, rates: Tensor
     `slopes` are the gradient, in the momentum's unit, times the way from the average to the
     weights. Return the step as it was, times the momentum.
     """
-    descents, newest = pack.dots(pack.work, pack.momentum), averaging.newest(pack.age(step))
+    # Not by the age: after a restart the way still holds the old problem, and this would overshoot.
+    descents, newest = pack.dots(pack.work, pack.momentum), averaging.newest(step)
     lacks = lengths.addcdiv(descents, pack.root_size, value=-1)
     moves = pursuit.length(slopes.div_(pack.root_size), lacks, pack.stretch, rates, newest)
     pack.add_momentum(moves.masked_fill_(_unpursued(pack), 0.0), schedule.slow_steps(step))
