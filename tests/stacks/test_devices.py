@@ -119,9 +119,10 @@ def test_a_step_from_grad_runs_where_no_value_can_be_read():
         for _ in range(4):
             opt.step()
         for entry in opt.state.values():
-            entry["step"] = 540  # the next step reviews an old run
-        opt.step()
-    assert {"baddbmm", "mv"} <= set(seen.names)
+            entry["step"] = 268  # then come the verdicts on constraints and on a restart
+        for _ in range(2):
+            opt.step()
+    assert "baddbmm" in seen.names
     assert not [name for name in seen.names if "eigh" in name or "scalar_dense" in name]
     assert {t.dtype for t in opt.state[params[0]].values() if torch.is_tensor(t)} == {torch.float32}
 

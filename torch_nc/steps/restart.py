@@ -15,7 +15,7 @@ from torch_nc.steps.relative_length import CHANCE_GAIN, DECAY_STEPS
 
 AGE = annealing.FIRST_STEP  # after a restart; younger runs need more frequent reviews
 JUMP = 1.5  # of the signal over the usual one; few tensors need more, as chance moves their mean
-MOST_LOG = 5.0  # so that a tensor that had no gradient does not decide alone
+MOST_JUMP = 10.0  # so that a small tensor that had no gradient does not decide alone
 
 
 def is_due(signals: Tensor, usual: Tensor, gains: Tensor, weights: Tensor) -> Tensor:
@@ -24,12 +24,12 @@ def is_due(signals: Tensor, usual: Tensor, gains: Tensor, weights: Tensor) -> Te
     A signal is the part of a gradient that successive batches share. It also jumps with the loss's
     unit or the user's rate, or when steps are too long. A `usual` one of zero is not known yet.
     """
-    jumps = signals.log().sub_(usual.log()).nan_to_num_(0.0, 0.0).clamp_(-MOST_LOG, MOST_LOG)
-    means = torch.stack([jumps, gains.log()]).mv(weights).div_(weights.sum()).exp_()
-    return (means[0] > JUMP + 1 / len(signals)) & (means[1] > CHANCE_GAIN)
+    jumps = signals.div(usual).clamp_max_(MOST_JUMP).masked_fill_(usual == 0, 1.0)
+    jumped = jumps.sub_(JUMP + 1 / len(signals)).dot(weights) > 0
+    return jumped & (gains.sub(CHANCE_GAIN).dot(weights) > 0)
 
 
-def usual_signals(last: Tensor, signals: Tensor, newest: Tensor | float) -> Tensor:
+def usual_signals(last: Tensor, signals: Tensor, newest: Tensor) -> Tensor:
     """Their running mean. It is positive from the first review on."""
     return torch.where(last > 0, last.lerp(signals, newest), signals).clamp_min_(1e-30)
 

@@ -71,10 +71,10 @@ class MiniBatchMethod:
                 ]
                 self._average_left_out(finite)
             for (pack, own), length in zip(work, lengths, strict=True):
-                weights, later = [item.weights for item in own], self._count(pack) + 1
-                foreach_copy_(_awake(weights, own), _awake(pack.spare_parts, own))
-                if final and schedule.judges_constraints(later):
-                    constraints.expect(pack, later, weights, length)
+                weights = [item.weights for item in own if item.gradient is not None]
+                foreach_copy_(weights, _awake(pack.spare_parts, own))
+                if final and schedule.judges_constraints(later := self._count(pack) + 1):
+                    constraints.expect(pack, later, [item.weights for item in own], length)
         finally:
             for pack, _ in work:
                 pack.hold_scratch(False)

@@ -208,16 +208,16 @@ class Pack:
         """Each parameter's weight in a mean over all. One that has had no gradient has none."""
         return self.root_size.mul(self.gradient_size > 1e-30)
 
-    def age(self, step: int) -> Tensor | int:
-        """The steps that count since the last restart. A resting parameter may have missed it."""
-        return step if step <= restart.AGE else torch.rsub(self.forgotten.max(), step)
+    def all_forgotten(self, step: int) -> Tensor | None:
+        """None if it is too early for a restart. A resting parameter may have missed the last."""
+        return self.forgotten.max() if step > restart.AGE else None
 
     def scale(self, factors: Tensor, divisors: Tensor | float = 1.0) -> None:
         """Multiply each parameter's part of `work` by its own ratio."""
         torch.div(factors, divisors, out=self.number)
         foreach_mul_(self._stacks[WORK], self._numbers)
 
-    def add_spare(self, factors: Tensor, times: Tensor | float = 1.0) -> None:
+    def add_spare(self, factors: Tensor, times: float = 1.0) -> None:
         """Add to each parameter's part of `work` its own multiple of `spare`, so many `times`."""
         torch.mul(factors, times, out=self.number)
         foreach_addcmul_(self._stacks[WORK], self._stacks[SPARE], self._numbers)

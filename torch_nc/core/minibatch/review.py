@@ -89,13 +89,10 @@ def lengths(
         gain = catch_up.raised(gain, slopes, past_slopes, trained, rates)
     torch.minimum(gain, pack.gain.lerp(gain, typical), out=pack.gain)
 
-    age, steps = pack.age(step), min(step, schedule.interval(step))
-    relative_length.relieve(pack.relief, pack.last_rate, rates, relative_length.decay(age, steps))
-    if isinstance(age, Tensor):
-        pack.annealing.copy_(annealing.renewed(pack.annealing, pack.last_rate, rates, age, steps))
-        _restart(pack, step, age, sizes)
-    else:
+    if (forgotten := pack.all_forgotten(step)) is None:
         _earn_length(pack, step, slopes, rates)
+    else:
+        _grow_old(pack, step, torch.rsub(forgotten, step), sizes, rates)
     pack.last_rate.copy_(rates)
     scale = relative_length.matrix_scale(size, pack.least_size)
     scale.mul_(pack.factors_but_gain.prod(0))
@@ -112,24 +109,31 @@ def renew_first_annealing(pack: Pack) -> None:
 
 def _earn_length(pack: Pack, step: int, slopes: Tensor, rates: Tensor) -> None:
     """The warm-up lasts for the early steps, and then for as long as the user's rate rises."""
+    decay = relative_length.decay(step, min(step, schedule.interval(step)))
+    relative_length.relieve(pack.relief, pack.last_rate, rates, decay)
     if step <= schedule.EARLY_STEPS:
         annealing.adapt(pack.annealing, pack.first_annealing, slopes, due=True)
     elif schedule.learns(step):
         annealing.adapt(pack.annealing, pack.first_annealing, slopes, due=rates > pack.last_rate)
 
 
-def _restart(pack: Pack, step: int, age: Tensor, sizes: Tensor) -> None:
-    """Cut the `age` if that is due, and let the steps' length follow it."""
+def _grow_old(pack: Pack, step: int, age: Tensor, sizes: Tensor, rates: Tensor) -> None:
+    """Let the steps' length follow the `age`, and cut that if a restart is due."""
+    steps = schedule.interval(step)
+    decay = relative_length.decay(age, steps)
+    relative_length.relieve(pack.relief, pack.last_rate, rates, decay)
+    pack.relief.div_(decay).mul_(relative_length.decay(step, steps))  # the fraction goes by `step`
+    annealed = annealing.renewed(pack.annealing, pack.last_rate, rates, age, steps)
+
     # A jump must show in the peak and in this gradient's `sizes`, so that no spike passes for one.
     signals = sizes.minimum(pack.gradient_size).mul_(pack.agreement)
     due = restart.is_due(signals, pack.usual_signal, pack.gain / pack.least_gain, pack.votes())
-    steps = schedule.interval(step)
-    pack.relief.mul_(relative_length.decay(step, steps) / relative_length.decay(age, steps))
-    age = age.masked_fill(due, restart.AGE)
+    age.masked_fill_(due, restart.AGE)
     pack.relief.clamp_min_(restart.relief(age, step))
-    pack.annealing.clamp_min_(pack.first_annealing * due)
+    torch.maximum(annealed, pack.first_annealing * due, out=pack.annealing)
     pack.forgotten.fill_(step).sub_(age)
-    signals, newest = pack.gradient_size * pack.agreement, averaging.newest(age) * steps
+    signals = pack.gradient_size * pack.agreement
+    newest = averaging.times_newest(pack.zero + steps, step, pack.forgotten)
     pack.usual_signal.copy_(restart.usual_signals(pack.usual_signal, signals, newest))
 
 

@@ -7,6 +7,7 @@ are counted in ticks, which fall behind the steps at an irrational pace, and mee
 
 import math
 from bisect import bisect_left
+from functools import lru_cache
 
 from torch_nc.steps import contraction
 
@@ -20,6 +21,7 @@ LEAST_SLOW_INTERVAL = 8  # from then on
 FIRST_CONSTRAINED_TICK = 128  # earlier, long steps hit constraints that will not bind in the end
 
 
+@lru_cache(maxsize=64)  # each step asks many times
 def _ticks(step: int) -> int:
     return min(step, EARLY_STEPS + math.floor((step - EARLY_STEPS) * PACE))
 
@@ -61,7 +63,7 @@ def may_be_constrained(step: int) -> bool:
 
 
 def judges_constraints(step: int) -> bool:
-    return may_be_constrained(step) and learns(step) and renews_roots(step)
+    return renews_roots(step) and may_be_constrained(step) and learns(step)
 
 
 def observes_excess(step: int) -> bool:

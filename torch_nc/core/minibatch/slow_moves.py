@@ -53,7 +53,10 @@ def add(
     leads = pack.sizes(pack.spare_parts).div_(size)
     share = pack.least_gain.lerp(pack.slow_share, pack.annealing)
     momentum = extrapolation.momentum(share, pack.least_gain, rates, leads, pack.votes())
-    pack.add_spare(momentum, averaging.newest(pack.age(step)) * -steps)
+    if (forgotten := pack.all_forgotten(step)) is None:
+        pack.add_spare(momentum, -averaging.newest(step) * steps)
+    else:
+        pack.add_spare(averaging.times_newest(momentum, step, forgotten), -steps)
 
 
 def contract(pack: Pack, weights: list[Tensor], rates: Tensor, fraction: float) -> None:

@@ -139,7 +139,7 @@ def move(
 
 def average(pack: Pack, step: int, valid: Tensor) -> None:
     """Take the new weights, in `spare`, into their average."""
-    pack.average.lerp_(pack.spare, valid * averaging.newest(pack.age(step)))
+    pack.average.lerp_(pack.spare, averaging.times_newest(valid, step, pack.all_forgotten(step)))
 
 
 def renew_reach(pack: Pack) -> None:
