@@ -103,6 +103,16 @@ def test_nor_is_a_jump_in_the_unit_of_the_loss_while_the_steps_are_long_enough(o
     assert not restarted(opt, centre=0.0, unit=1000.0)
 
 
+def test_nor_is_a_jump_that_comes_with_a_warm_restart_of_the_users(opt):
+    for lr in (0.0, 1.0):
+        opt.param_groups[0]["lr"] = lr
+        pull(opt, 20)
+    twin = copy.deepcopy(opt)
+    pull(twin, 1000)
+    assert not restarted(opt, centre=0.5)
+    assert restarted(twin, centre=0.5)
+
+
 def test_skipped_steps_change_nothing(opt):
     before = [entries(opt, name) for name in ("usual_signal", "forgotten")]
     pull(opt, 40, centre=math.nan)

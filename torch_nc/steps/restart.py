@@ -22,11 +22,16 @@ def is_due(signals: Tensor, usual: Tensor, gains: Tensor, weights: Tensor) -> Te
     """Whether the `signals` have jumped, while the `gains` show that the steps are too short.
 
     A signal is the part of a gradient that successive batches share. It also jumps with the loss's
-    unit or the user's rate, or when steps are too long. A `usual` one of zero is not known yet.
+    unit, or when steps are too long. A `usual` one of zero is not known yet.
     """
     jumps = signals.div(usual).clamp_max_(MOST_JUMP).masked_fill_(usual == 0, 1.0)
     jumped = jumps.sub_(JUMP + 1 / len(signals)).dot(weights) > 0
     return jumped & (gains.sub(CHANCE_GAIN).dot(weights) > 0)
+
+
+def allowance(last_rate: Tensor, rate: Tensor) -> Tensor:
+    """A factor of the usual signals. In a precise fit, a warm restart raises them by itself."""
+    return (rate / last_rate).nan_to_num_(1.0).clamp_(1.0, MOST_JUMP)
 
 
 def usual_signals(last: Tensor, signals: Tensor, newest: Tensor) -> Tensor:

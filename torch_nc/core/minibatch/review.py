@@ -125,6 +125,7 @@ def _grow_old(pack: Pack, step: int, age: Tensor, sizes: Tensor, rates: Tensor) 
     pack.relief.div_(decay).mul_(relative_length.decay(step, steps))  # the fraction goes by `step`
     annealed = annealing.renewed(pack.annealing, pack.last_rate, rates, age, steps)
 
+    pack.usual_signal.mul_(restart.allowance(pack.last_rate, rates))
     # A jump must show in the peak and in this gradient's `sizes`, so that no spike passes for one.
     signals = sizes.minimum(pack.gradient_size).mul_(pack.agreement)
     due = restart.is_due(signals, pack.usual_signal, pack.gain / pack.least_gain, pack.votes())
