@@ -53,6 +53,7 @@ NUMBERS = {
     "edit_limit": 0.0,
     "edit_step": 0.0,
     "is_constrained": 0.0,
+    "fading_floor": 0.0,
     "stretch": 1.0,
     "gain": 1.0,
     "balance": 1.0,
@@ -114,9 +115,10 @@ class Pack:
         self.gradient_size, self.whitened_size, self.size, self.least_size = self.numbers[:4]
         self.least_gain, self.last_rate, self.coherence, self.excess = self.numbers[4:8]
         self.small_size, self.is_table, self.usual_signal, self.forgotten = self.numbers[8:12]
-        self.edit_limit, self.edit_step, self.is_constrained, self.stretch = self.numbers[12:16]
-        self.factors_and_stretch = self.numbers[15:]
-        self.length_factors, self.factors_but_gain = self.numbers[16:], self.numbers[17:]
+        self.edit_limit, self.edit_step, self.is_constrained = self.numbers[12:15]
+        self.fading_floor, self.stretch = self.numbers[15:17]
+        self.factors_and_stretch = self.numbers[16:]
+        self.length_factors, self.factors_but_gain = self.numbers[17:], self.numbers[18:]
         self.gain, self.balance, self.agreement, self.relief, self.annealing = self.length_factors
         self.number, self.zero = like.new_zeros(len(parts)), like.new_zeros(())
         # What `numbers` decide: a part of each step's norm, its share of slow momentum, and more.

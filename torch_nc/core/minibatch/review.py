@@ -219,6 +219,7 @@ def _renew_roots(pack: Pack, step: int, valid: Tensor, whitened: Tensor) -> None
     preconditioner.whiten(pack, EXTRA)
     renewed = pack.sizes(pack.extra_parts).clamp_min_(1e-20)
     pack.whitened_size.mul_(renewed.div_(whitened.clamp_min(1e-20)))
+    pack.fading_floor.mul_(renewed)
 
 
 def _learn(pack: Pack, step: int, turns: int, valid: Tensor, typical: Tensor) -> None:

@@ -13,10 +13,12 @@ from torch_nc.core.minibatch.shapes import is_spectral, layer_shape
 from torch_nc.steps import (
     averaging,
     extrapolation,
+    fading,
     first_weights,
     hidden_biases,
     large_head,
     relative_length,
+    restart,
 )
 
 FIRST_MOMENTUM, MOMENTUM, MOMENTUM_STEPS = 0.5, 0.9, 24
@@ -115,8 +117,12 @@ def move(
     # Whitening mixes entries. One that never had a gradient must stay where it is.
     pack.mask(work)
 
+    found, decay_rates = pack.norms(pack.work_parts), rates
+    if step > restart.AGE:
+        if reviewing:
+            pack.fading_floor.lerp_(fading.floor(pack.fading_floor, found), valid)
+        rates = fading.faded(rates, found, pack.fading_floor)
     lengths = pack.zero.addcmul(rates, pack.reach, value=fraction)  # a product in one operation
-    found = pack.norms(pack.work_parts)
     slow, contracted = schedule.slow_steps(step), schedule.contracted_steps(step)
     if slow or contracted:
         pack.scale(lengths, found.clamp_min_(1e-20))
@@ -131,8 +137,7 @@ def move(
     foreach_copy_(pack.spare_parts, weights)
     if decays is not None:
         factors = pack.relief * pack.annealing * pack.gain.clamp_max(1.0)
-        rates = ADAM_RATE * fraction * rates * factors
-        pack.subtract(SPARE, decays * rates)
+        pack.subtract(SPARE, decays * (ADAM_RATE * fraction * decay_rates * factors))
     pack.subtract(WORK, lengths, found.clamp_min(1e-20))
     return lengths
 
