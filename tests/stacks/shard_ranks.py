@@ -14,7 +14,7 @@ import torch_nc
 from tests.helpers import flat
 from torch_nc.core.minibatch import schedule
 from torch_nc.solvers import whitening
-from torch_nc.steps import extrapolation
+from torch_nc.steps import extrapolation, restart
 
 WRAPPERS = ["ddp", "fsdp", "process_group"]
 
@@ -39,13 +39,15 @@ class Lookup(nn.Module):
         return (x @ self.weight[:140].T).tanh().unflatten(1, (7, 20)).mean(2) + x
 
 
-@patch.multiple(schedule, FIRST_SLOW_TICK=4, LEAST_SLOW_INTERVAL=4)
+@patch.multiple(schedule, FIRST_SLOW_TICK=4, LEAST_SLOW_INTERVAL=4, FIRST_CONSTRAINED_TICK=8)
+@patch.multiple(restart, AGE=7, JUMP=0.0, CHANCE_GAIN=0.0)  # so that it restarts at step 8
 @patch.object(extrapolation, "NOISY", 1.2)  # so that it acts from the start
 def run(wrapper=None):
     """Averaged weights, and the matrices inverted.
 
     Rows split unevenly and inside blocks, one shard is empty, and one side is padded. The
-    slices of a stack split unevenly. One layer starts late and misses some steps.
+    slices of a stack split unevenly. One layer starts late and misses some steps, and one is
+    clamped by hand.
     """
     torch.manual_seed(0)
     layers = [nn.Linear(*pair) for pair in pairwise([5, 7, 301, 7, 7, 135, 135, 189, 257, 1])]
@@ -80,10 +82,13 @@ def run(wrapper=None):
             if k in (0, 3, 6):
                 model[2].zero_grad()
             opt.step()
+            model[6].weight.data.clamp_(-0.01, 0.01)
             if k == 8:
                 opt.load_state_dict(opt.state_dict())
     finally:
         whitening.inverse_root = root
+    assert opt.state[model[6].weight]["is_constrained"] == 1
+    assert opt.state[model[0].weight]["forgotten"] > 0
     opt.eval()
     whole = [p.full_tensor() if wrapper == "fsdp" else p for p in model.parameters()]
     return flat(whole), sum(inverted)

@@ -113,6 +113,13 @@ def test_nor_is_a_jump_that_comes_with_a_warm_restart_of_the_users(opt):
     assert restarted(twin, centre=0.5)
 
 
+def test_a_rate_that_keeps_rising_from_zero_leaves_the_usual_signal_finite():
+    usual, zero, one = torch.tensor([1.0, 0.0, 1.0])
+    for _ in range(100):
+        usual = restart.usual_signals(usual * restart.allowance(zero, one), one, one / 100)
+        assert usual.isfinite()
+
+
 def test_skipped_steps_change_nothing(opt):
     before = [entries(opt, name) for name in ("usual_signal", "forgotten")]
     pull(opt, 40, centre=math.nan)

@@ -16,9 +16,7 @@ MOST = 2.0  # times the lack
 STRETCH_POWER = 4
 
 
-def length(
-    slope: Tensor, lack: Tensor, stretch: Tensor, rate: Tensor, newest: Tensor | float
-) -> Tensor:
+def length(slope: Tensor, lack: Tensor, stretch: Tensor, rate: Tensor, newest: float) -> Tensor:
     """Of each step's pursuit, if the momentum is as large as a gradient.
 
     `slope` is how far up the gradient the weights are from their average, in which they count by

@@ -35,8 +35,8 @@ def allowance(last_rate: Tensor, rate: Tensor) -> Tensor:
 
 
 def usual_signals(last: Tensor, signals: Tensor, newest: Tensor) -> Tensor:
-    """Their running mean. It is positive from the first review on."""
-    return torch.where(last > 0, last.lerp(signals, newest), signals).clamp_min_(1e-30)
+    """Their running mean. It is positive, and finite however often the rate rises."""
+    return torch.where(last > 0, last.lerp(signals, newest), signals).clamp_(1e-30, 1e30)
 
 
 def relief(age: Tensor, step: int) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_nc.capture.kernels import full_precision
 from torch_nc.capture.torch_private import foreach_copy_, foreach_mul
-from torch_nc.core.minibatch import review, schedule, update
+from torch_nc.core.minibatch import ageing, schedule, update
 from torch_nc.core.minibatch.pack import Pack, state_dtype
 from torch_nc.objective.shards import Shards
 from torch_nc.solvers.matrix_functions import exact_products
@@ -90,7 +90,7 @@ class Packing:
                     self.state[p].update(step=step, averaged=False)
                 pack.adopt(self.state)
             update.renew_reach(pack)
-            review.renew_first_annealing(pack)
+            ageing.renew_first_annealing(pack)
             self._due.append((pack, [positions[p] for p in pack.params]))
         self.packs = [pack for pack, _ in self._due]
         self.left_out = self.outside(self.packs)
