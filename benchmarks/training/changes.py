@@ -1,12 +1,10 @@
 """Train on problems that change during the run, and judge on the problem as it ends."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
-import torch
 from torch import Tensor, nn
-from torch.nn.functional import affine_grid, cross_entropy, grid_sample, mse_loss
+from torch.nn.functional import cross_entropy, mse_loss
 
 from benchmarks.training import data, networks, tuned_race
 from benchmarks.training.task import Progress, Task
@@ -36,11 +34,7 @@ def _corrupt(images: Tensor, labels: Tensor, part: float) -> tuple[Tensor, Tenso
 
 
 def _turning(images: Tensor, labels: Tensor, part: float) -> tuple[Tensor, Tensor]:
-    cos, sin = math.cos(math.pi * part), math.sin(math.pi * part)
-    images = images.view(-1, 1, 14, 14)
-    turn = torch.tensor([[cos, -sin, 0], [sin, cos, 0]]).expand(len(images), 2, 3)
-    grid = affine_grid(turn, list(images.shape), align_corners=False)
-    return grid_sample(images, grid, align_corners=False).flatten(1), labels
+    return data.turned(images.view(-1, 1, 14, 14), 180 * part), labels
 
 
 def _stages(root: str) -> Task:

@@ -36,10 +36,15 @@ def digits(root: str) -> tuple[Tensor, Tensor]:
 def small_digits(root: str, degrees: float = 0.0) -> tuple[Tensor, Tensor]:
     """Flat images of 14 x 14 pixels, turned by `degrees`."""
     images, labels = digits(root)
+    return turned(images, degrees), labels
+
+
+def turned(images: Tensor, degrees: float) -> Tensor:
+    """As flat images of 14 x 14 pixels."""
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     turn = torch.tensor([[cos, -sin, 0], [sin, cos, 0]]).expand(len(images), 2, 3)
     grid = affine_grid(turn, [len(images), 1, 14, 14], align_corners=False)
-    return grid_sample(images, grid, align_corners=False).flatten(1), labels
+    return grid_sample(images, grid, align_corners=False).flatten(1)
 
 
 @cache

@@ -12,14 +12,12 @@ from torch_nc.capture.kernels import full_precision
 from torch_nc.capture.torch_private import below_autograd, foreach_copy_, foreach_zero_
 from torch_nc.core.minibatch import bounds, constraints, schedule, update
 from torch_nc.core.minibatch.pack import Pack
-from torch_nc.core.minibatch.packing import Item, Packing, State, resting
+from torch_nc.core.minibatch.packing import Group, Item, Packing, State, resting
 from torch_nc.core.report import Report
 from torch_nc.objective.shards import is_distributed, local
 from torch_nc.records import Status, StepKind
 from torch_nc.solvers.matrix_functions import exact_products
 from torch_nc.steps import averaging
-
-Group = dict[str, Any]
 
 
 class Summary(NamedTuple):
@@ -138,13 +136,13 @@ class MiniBatchMethod:
         penalties, decays = (_decays(pack, items, groups, decoupled=d) for d in (False, True))
         if schedule.judges_constraints(step):
             constraints.judge(pack, step, weights, valid)
-        if sides := self._bounds.sides(pack, groups, items):
-            bounds.hold_pressed(pack, sides, weights, valid)
+        if boxes := self._bounds.boxes(pack, groups, items):
+            bounds.hold_pressed(pack, boxes, weights, valid)
             norms = pack.norms(pack.work_parts)
         with resting(pack, items, rates):
             with exact_products(), full_precision(pack.work.device):
                 lengths = update.move(pack, step, norms, valid, weights, rates, penalties, decays)
-            bounds.project(pack, sides)
+            bounds.project(pack, boxes)
             update.average(pack, step, valid)
         return lengths
 

@@ -19,6 +19,7 @@ from torch_nc.core.minibatch.pack import Pack, state_dtype
 from torch_nc.objective.shards import Shards
 from torch_nc.solvers.matrix_functions import exact_products
 
+Group = dict[str, Any]
 State = dict[Tensor, dict[str, Any]]
 
 FREE_ENTRIES = 2**18  # so many may rest in a pack, and as many more as have a gradient

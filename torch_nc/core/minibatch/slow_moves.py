@@ -53,7 +53,7 @@ def add(
     leads = pack.sizes(pack.spare_parts).div_(size)
     share = pack.least_gain.lerp(pack.slow_share, pack.annealing)
     momentum = extrapolation.momentum(share, pack.least_gain, rates, leads, pack.votes())
-    if (forgotten := pack.all_forgotten(step)) is None:
+    if (forgotten := pack.all_forgotten(step)) is None:  # one operation fewer
         pack.add_spare(momentum, -averaging.newest(step) * steps)
     else:
         pack.add_spare(averaging.times_newest(momentum, step, forgotten), -steps)
